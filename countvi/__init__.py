@@ -1,0 +1,1 @@
+"""Bayesian regression of counts, with smooths and random effects."""

@@ -1,0 +1,71 @@
+"""Rows as the solver sees them: arrays only, with the row index as the last axis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from countvi.arrays import Array, Codes
+
+
+@dataclass(frozen=True)
+class Band:
+    """`width` columns of which each row touches a few neighbours, as B-splines do."""
+
+    first: Codes  # (n,) the first column that a row touches
+    values: Array  # (touched, n)
+    width: int
+
+
+@dataclass(frozen=True)
+class Membership:
+    """Each row's level of one grouping factor, and the columns that its effects multiply."""
+
+    codes: Codes  # (n,) a code past the factor's known levels stands for one unseen level
+    values: Array  # (dimension, n), on the factor's internal basis
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A stretch of rows. Its raw columns are `columns`, then each of `bands` in turn."""
+
+    y: Array  # (n,) float; zeros where there is no response, as in prediction
+    offset: Array  # (n,)
+    weights: Array | None  # (n,) frequency weights; None for all ones
+    columns: Array  # (c, n)
+    bands: tuple[Band, ...] = ()
+    groups: tuple[Membership, ...] = ()
+
+    def __len__(self) -> int:
+        return self.offset.shape[0]
+
+    def __getitem__(self, at: slice | Array) -> "Rows":
+        return Rows(
+            self.y[at],
+            self.offset[at],
+            None if self.weights is None else self.weights[at],
+            _select(self.columns, at),
+            tuple(Band(b.first[at], _select(b.values, at), b.width) for b in self.bands),
+            tuple(Membership(g.codes[at], _select(g.values, at)) for g in self.groups),
+        )
+
+    def raw(self) -> Array:
+        """The raw columns written out, shape (raw, n). Call it on blocks, not on a whole table."""
+        if not self.bands:
+            return self.columns
+        n, start = len(self), self.columns.shape[0]
+        out = np.zeros((start + sum(band.width for band in self.bands), n))
+        out[:start] = self.columns
+        cells, rows = out.reshape(-1), np.arange(n)
+        for band in self.bands:
+            at = (band.first.astype(np.intp) + start) * n + rows
+            for step, values in enumerate(band.values):
+                cells[step * n :][at] = values
+            start += band.width
+        return out
+
+
+def _select(values: Array, at: slice | Array) -> Array:
+    """Rows `at` (a slice, a mask or positions), keeping each column contiguous."""
+    if isinstance(at, slice):
+        return values[:, at]
+    return values.compress(at, axis=1) if at.dtype == bool else values.take(at, axis=1)
