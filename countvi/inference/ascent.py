@@ -1,0 +1,132 @@
+"""Maximises the bound by guarded, accelerated steps: no step that lowers it is ever taken."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.inference.objective import Objective, Point, Position, Proposal
+
+TOLERANCE = 0.004  # posterior sds
+_ROUNDING = 0.2  # posterior sds; a step this short may be lost in the rounding of the bound
+_NEAR = 0.5  # the root mean square step below which the iteration is close to linear
+_HISTORY_CELLS = 8_000_000
+
+
+@dataclass(slots=True)
+class Summit:
+    """Where an ascent ended."""
+
+    point: Point
+    proposal: Proposal
+    trace: list[float]
+    reason: str  # "tolerance", "rounding", "iterations" or "stalled"
+
+    @property
+    def converged(self) -> bool:
+        return self.reason in ("tolerance", "rounding")
+
+    @property
+    def value(self) -> float:
+        """The bound given κ, with what the last step would add."""
+        return self.point.bound + (self.proposal.gain if self.converged else 0)
+
+
+def ascend(
+    objective: Objective,
+    starts: list[Position],
+    max_iter: int,
+    tolerance: float = TOLERANCE,
+    move_theta: bool = True,
+    move_kappa: bool = False,
+) -> Summit:
+    """Climb from the first usable start until a full step is shorter than `tolerance`."""
+    point = _first_usable(objective, starts)
+    history = _History(int(np.clip(_HISTORY_CELLS // max(objective.structure.n_entries, 1), 2, 12)))
+    trace, length = [point.height], 1.0
+    while True:
+        proposal = objective.propose(point, move_theta, move_kappa)
+        if proposal.distance < tolerance:
+            return Summit(point, proposal, trace, "tolerance")
+        if len(trace) > max_iter:
+            return Summit(point, proposal, trace, "iterations")
+        history.add(point.position, proposal)
+        for candidate, tried in _candidates(point, proposal, history, length):
+            candidate.log_kappa = float(np.clip(candidate.log_kappa, *objective.kappa.limits))
+            trial = objective.evaluate(candidate)
+            if trial is not None and trial.height > point.height:
+                point, length = trial, min(1.0, tried * (1.5 if tried == length else 1))
+                break
+        else:
+            reason = "rounding" if proposal.distance < _ROUNDING else "stalled"
+            return Summit(point, proposal, trace, reason)
+        trace.append(point.height)
+
+
+def _candidates(
+    point: Point, proposal: Proposal, history: "_History", length: float
+) -> Iterator[tuple[Position, float]]:
+    """Ever more cautious steps. The last kind, in q alone, must climb once it is short enough."""
+    here = point.position
+    if (mixed := history.extrapolate(length)) is not None:
+        yield mixed, length
+        history.forget()
+    q_only = Position(proposal.target.precision, proposal.mean, here.theta, here.log_kappa)
+    moves_more = proposal.target.mean is not proposal.mean or proposal.kappa_gain > 0
+    for attempt in range(6 if proposal.distance < _ROUNDING else 40):
+        yield Position.blend([1 - length, length], [here, proposal.target]), length
+        if attempt and moves_more:
+            yield Position.blend([1 - length, length], [here, q_only]), length
+        length /= 3
+
+
+def _first_usable(objective: Objective, starts: list[Position]) -> Point:
+    for start in starts:
+        if (point := objective.evaluate(start)) is not None:
+            return point
+    # A narrower q nearer to zero ends any overflow, and any loss of definiteness by rounding.
+    last = starts[-1]
+    for shrink in 0.5 ** np.arange(1, 40):
+        precision = last.precision.copy()
+        diagonal = objective.structure.diagonal_positions
+        precision[diagonal] = (precision[diagonal] + 1) / shrink
+        safer = Position(precision, last.mean * shrink, last.theta, last.log_kappa)
+        if (point := objective.evaluate(safer)) is not None:
+            return point
+    raise FloatingPointError(
+        "The likelihood overflows at every starting point. Check that offset= is on the log scale."
+    )
+
+
+class _History:
+    """Anderson acceleration: the blend of recent steps whose residuals cancel best."""
+
+    def __init__(self, depth: int) -> None:
+        self.depth = depth
+        self.steps: list[tuple[Position, Position, Array]] = []
+
+    def add(self, origin: Position, proposal: Proposal) -> None:
+        residual = proposal.residual
+        moves = np.abs(proposal.target.theta - origin.theta).max(initial=0)
+        if not (moves < _NEAR and abs(proposal.target.log_kappa - origin.log_kappa) < _NEAR):
+            self.steps.clear()
+        if np.isfinite(residual).all():
+            self.steps = [*self.steps[1 - self.depth :], (origin, proposal.target, residual)]
+
+    def forget(self) -> None:
+        del self.steps[:-1]
+
+    def extrapolate(self, length: float) -> Position | None:
+        if len(self.steps) < 2:
+            return None
+        origins, targets, residuals = (list(part) for part in zip(*self.steps, strict=True))
+        stacked = np.stack(residuals)
+        gram = stacked @ stacked.T
+        # The ridge discounts old steps in proportion to their size, since they are less linear.
+        gram += np.diag(1e-4 * gram.diagonal() + 1e-300)
+        weights = np.linalg.solve(gram, np.ones(len(gram)))
+        weights /= weights.sum()
+        if length == 1:
+            return Position.blend(weights, targets)
+        return Position.blend(np.outer([length, 1 - length], weights).ravel(), targets + origins)

@@ -1,0 +1,182 @@
+"""The two products with the design C that a pass needs, on one cache-sized block of rows.
+
+Both work on the raw columns, where B-splines are sparse and cheap to store. The change of basis
+is applied once a pass, to the small matrices on either side.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.design.rows import Rows
+from countvi.inference.algebra import column_dots
+from countvi.inference.structure import Effect, Segments, Structure
+
+_CELLS = 100_000
+_ROWS = (1_024, 16_384)
+MAX_SKEW_DIMENSION = 4
+
+
+class Block:
+    """Rows with the indices into a structure that every pass reuses."""
+
+    def __init__(self, structure: Structure, rows: Rows, keep_raw: bool = False) -> None:
+        self.structure, self.rows = structure, rows
+        self.effects = structure.effects if rows.groups else []
+        self._raw = np.ascontiguousarray(rows.raw()) if keep_raw else None
+
+    def raw(self) -> Array:
+        return self.rows.raw() if self._raw is None else self._raw
+
+    def codes(self, effect: Effect) -> Array:
+        return self._codes[effect.factor]
+
+    def values(self, effect: Effect) -> Array:
+        return self.rows.groups[effect.factor].values[effect.column]
+
+    def pairs(self) -> Iterator[tuple[Effect, Effect, Array, Array]]:
+        """Each pair of effects, with each row's cell in a matrix and the product of its values."""
+        for a, b in combinations_with_replacement(self.effects, 2):
+            cells = self.structure.pair(a, b, self.codes(a), self.codes(b))
+            yield a, b, cells, self.values(a) * self.values(b)
+
+    @cached_property
+    def segments(self) -> list[Segments]:
+        return [Segments(codes) for codes in self._codes]
+
+    @cached_property
+    def _codes(self) -> list[Array]:
+        return [group.codes.astype(np.intp, copy=False) for group in self.rows.groups]
+
+
+def split(structure: Structure, n_rows: int, batch: int = 1) -> list[slice]:
+    width = max(structure.layout.transform.shape[0], 1)
+    size = max(int(np.clip(_CELLS // width, *_ROWS)) // batch, 256)
+    # A power of two would put the columns of a block on the same cache sets.
+    size |= 8
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
+
+
+class Projection:
+    """Gives the mean and variance of η, offset excluded, under a Normal distribution."""
+
+    def __init__(self, structure: Structure, mean: Array, covariance: Array | None) -> None:
+        self.mean, self.covariance = mean, covariance
+        transform, dense = structure.layout.transform, slice(structure.layout.n_dense)
+        self._raw_mean = mean[..., dense] @ transform.T
+        if covariance is not None:
+            corner = structure.corner(covariance)[..., dense, dense]
+            self._raw_covariance = transform @ corner @ transform.T
+            self._borders = [2 * transform @ b for b in _borders(structure, covariance)]
+
+    def means(self, block: Block, raw: Array) -> Array:
+        out = self._raw_mean @ raw
+        for effect in block.effects:
+            own = self.mean[..., effect.span].take(block.codes(effect), axis=-1)
+            out += own * block.values(effect)
+        return out
+
+    def variances(self, block: Block, raw: Array) -> Array:
+        assert self.covariance is not None
+        out = column_dots(self._raw_covariance @ raw, raw)
+        for effect, border in zip(block.effects, self._borders, strict=False):
+            out += column_dots(border.take(block.codes(effect), axis=-1), raw) * block.values(
+                effect
+            )
+        for a, b, cells, product in block.pairs():
+            out += self.covariance.take(cells, axis=-1) * (product if a is b else 2 * product)
+        return np.maximum(out, 0, out=out)
+
+
+class MatrixSum:
+    """Accumulates Cᵀ diag(w) C."""
+
+    def __init__(self, structure: Structure, batch: tuple[int, ...]) -> None:
+        self.structure = structure
+        width = structure.layout.transform.shape[0]
+        self._matrix = np.zeros((*batch, structure.n_entries))
+        self._square = np.zeros((*batch, width, width))
+        self._borders = [np.zeros((*batch, width, e.n_levels)) for e in structure.effects]
+
+    def add(self, block: Block, raw: Array, w: Array) -> None:
+        if block.effects or w.ndim > 1:
+            weighted = raw * w[..., None, :]
+            self._square += weighted @ raw.T
+        else:
+            # With the same array on both sides, BLAS computes only one triangle.
+            weighted = raw * np.sqrt(np.maximum(w, 0))
+            self._square += weighted @ weighted.T
+        for effect, border in zip(block.effects, self._borders, strict=False):
+            block.segments[effect.factor].add_to(border, weighted * block.values(effect))
+        for _, _, cells, product in block.pairs():
+            at = cells if w.ndim == 1 else (slice(None), cells)
+            np.add.at(self._matrix, at, w * product)
+
+    def total(self) -> Array:
+        structure, out = self.structure, self._matrix
+        transform, n_dense = structure.layout.transform, structure.layout.n_dense
+        corner = structure.corner(out)
+        corner[..., :n_dense, :n_dense] = transform.T @ self._square @ transform
+        for border, raw in zip(_borders(structure, out), self._borders, strict=True):
+            border[...] = transform.T @ raw
+        if structure.crossed:
+            corner[...] = np.triu(corner) + np.triu(corner, 1).mT
+        return out
+
+
+class VectorSum:
+    """Accumulates Cᵀ g."""
+
+    def __init__(self, structure: Structure, batch: tuple[int, ...]) -> None:
+        self.layout = structure.layout
+        self._vector = np.zeros((*batch, structure.n_coefficients))
+        self._raw = np.zeros((*batch, self.layout.transform.shape[0]))
+
+    def add(self, block: Block, raw: Array, g: Array) -> None:
+        self._raw += g @ raw.T
+        for effect in block.effects:
+            own = self._vector[..., effect.span]
+            block.segments[effect.factor].add_to(own, g * block.values(effect))
+
+    def total(self) -> Array:
+        self._vector[..., : self.layout.n_dense] = self._raw @ self.layout.transform
+        return self._vector
+
+
+class SkewSum:
+    """Accumulates, level by level, the sum of t z ⊗ z ⊗ z over a factor's rows."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._totals = [
+            np.zeros((len(triples(factor.dimension)), factor.n_levels))
+            for factor in structure.layout.factors
+        ]
+
+    def add(self, block: Block, t: Array) -> None:
+        for group, segments, total in zip(
+            block.rows.groups, block.segments, self._totals, strict=True
+        ):
+            z = group.values
+            for row, (i, j, k) in zip(total, triples(len(z)), strict=True):
+                segments.add_to(row, t * z[i] * z[j] * z[k])
+
+    def total(self) -> Array:
+        return np.concatenate([total.ravel() for total in self._totals])
+
+
+def triples(dimension: int) -> list[tuple[int, ...]]:
+    """The distinct entries of a symmetric three-way array; none, if they would be too many."""
+    if dimension > MAX_SKEW_DIMENSION:
+        return []
+    return list(combinations_with_replacement(range(dimension), 3))
+
+
+def _borders(structure: Structure, matrix: Array) -> list[Array]:
+    """For each effect, a view of its entries with the dense coefficients: (..., dense, levels)."""
+    n_dense, n_tiers = structure.layout.n_dense, len(structure.tiers)
+    strips = enumerate(structure.strips(matrix))
+    chain = [strip[..., n_tiers - j : n_tiers - j + n_dense, :] for j, strip in strips]
+    return chain + [structure.corner(matrix)[..., :n_dense, e.span] for e in structure.crossed]

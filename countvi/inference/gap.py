@@ -1,0 +1,70 @@
+"""How far the bound falls short of the log evidence, because group effects are not Normal.
+
+A group with few events has a skewed posterior, which costs a Normal q about skewness² / 12. Each
+cost is small, but there is one for every group and they grow with the group variance, so ignoring
+them biases that variance downwards.
+"""
+
+from itertools import permutations
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.inference.blocks import triples
+from countvi.inference.objective import Objective, Point
+
+
+def gap(objective: Objective, point: Point) -> float:
+    """The leading term of the shortfall; zero where the pass did not collect skewness."""
+    skew, structure = point.sums.skew, objective.structure
+    if skew is None:
+        return 0.0
+    matrix = point.sums.precision.copy()
+    pivots = objective.prior.factorise(matrix, point.precisions).strips
+    total, start = 0.0, 0
+    for f, factor in enumerate(structure.layout.factors):
+        d, entries = factor.dimension, triples(factor.dimension)
+        if not entries:
+            continue
+        tensor = np.empty((d, d, d, factor.n_levels))
+        for entry in entries:
+            for order in set(permutations(entry)):
+                tensor[order] = skew[start : start + factor.n_levels]
+            start += factor.n_levels
+        data, prior = _own_precisions(objective, point, f)
+        effects = structure.of_factor(f)
+        if f in structure.chain[1:]:
+            # Its children absorb most of what the rows say, and have already paid for that.
+            first = effects[0].tier or 0
+            left = np.maximum(pivots[first][0] ** 2 - prior[0, 0], 0)
+            share = np.minimum(left / np.maximum(data[0, 0], 1e-300), 1)
+            data, tensor = data * share, tensor * share**3
+        total += (_whiten(data + prior, tensor) ** 2).sum() / 12
+    return float(total) if np.isfinite(total) else 0.0
+
+
+def _own_precisions(objective: Objective, point: Point, f: int) -> tuple[Array, Array]:
+    """Each level's precision given everything else, (d, d, levels): from the data, and the prior."""
+    structure, effects = objective.structure, objective.structure.of_factor(f)
+    data = np.empty((len(effects), len(effects), effects[0].n_levels))
+    for i, first in enumerate(effects):
+        for j, second in enumerate(effects[i:], i):
+            data[i, j] = data[j, i] = point.sums.precision[structure.matching(first, second)[0]]
+    prior = np.zeros((len(effects), len(effects), 1))
+    for c in objective.variances.components:
+        if c.factor == f:
+            own = slice(c.first, c.first + c.dimension)
+            prior[own, own, 0] = c.matrix(point.precisions)
+    return data, prior
+
+
+def _whiten(precision: Array, tensor: Array) -> Array:
+    """Apply the inverse Cholesky factor of each level's precision along all three axes."""
+    for j in range(len(precision)):
+        column = precision[j:, j] / np.sqrt(precision[j, j])
+        precision[j + 1 :, j + 1 :] -= column[1:, None] * column[None, 1:]
+        for axis in range(3):
+            view = tensor.swapaxes(0, axis)
+            view[j] /= column[0]
+            view[j + 1 :] -= column[1:, None, None] * view[j]
+    return tensor

@@ -1,0 +1,52 @@
+"""Finite mixtures of Normal distributions, for many quantities at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from countvi.arrays import Array
+
+
+@dataclass(frozen=True)
+class NormalMixture:
+    weights: Array  # (components,)
+    means: Array  # (components, quantities)
+    variances: Array  # (components, quantities)
+
+    @property
+    def mean(self) -> Array:
+        return self.weights @ self.means
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(self.weights @ (self.variances + (self.means - self.mean) ** 2))
+
+    def cdf(self, x: Array | float) -> Array:
+        return self.weights @ ndtr((x - self.means) / self._sds)
+
+    def quantile(self, probability: float) -> Array:
+        """By Newton's method on the Normal score, kept inside a bracket."""
+        score, sds = ndtri(probability), self._sds
+        each = self.means + score * sds
+        low, high, x = each.min(0), each.max(0), self.weights @ each
+        active = np.flatnonzero(high > low)
+        for _ in range(100):
+            if not active.size:
+                break
+            here, sd = x[active], sds[:, active]
+            z = (here - self.means[:, active]) / sd
+            reached = ndtri(self.weights @ ndtr(z))
+            low[active] = np.where(reached < score, here, low[active])
+            high[active] = np.where(reached < score, high[active], here)
+            with np.errstate(all="ignore"):
+                slope = self.weights @ (np.exp((reached**2 - z**2) / 2) / sd)
+                moved = here + (score - reached) / slope
+            inside = (moved >= low[active]) & (moved <= high[active])
+            x[active] = np.where(inside, moved, (low[active] + high[active]) / 2)
+            active = active[~(inside & (np.abs(score - reached) < 1e-6))]
+        return x
+
+    @property
+    def _sds(self) -> Array:
+        return np.sqrt(np.maximum(self.variances, 1e-200))

@@ -1,0 +1,197 @@
+"""The bound on the log evidence at given κ and θ, and the step that its sites propose."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.inference.algebra import Cholesky, trace_of_product
+from countvi.inference.kappa import KappaPrior
+from countvi.inference.prior import Prior
+from countvi.inference.sites import SiteRule
+from countvi.inference.sources import Source
+from countvi.inference.sweep import Request, Sums
+
+# The curvature in θ that remains when the data say nothing: the prior's, and its Jacobian's.
+_LEAST_CURVATURE = 1.5
+
+
+@dataclass(slots=True)
+class Position:
+    """q = N(mean, (precision + P(θ))⁻¹), with θ and log κ."""
+
+    precision: Array
+    mean: Array
+    theta: Array
+    log_kappa: float
+
+    @staticmethod
+    def blend(weights: Array | list[float], positions: list["Position"]) -> "Position":
+        first = positions[0]
+        out = Position(
+            first.precision * weights[0], first.mean * weights[0], first.theta, first.log_kappa
+        )
+        for weight, other in zip(weights[1:], positions[1:], strict=True):
+            out.precision += weight * other.precision
+            out.mean += weight * other.mean
+            # As differences, so that a parameter that is held fixed stays exactly so.
+            out.theta = out.theta + weight * (other.theta - first.theta)
+            out.log_kappa += weight * (other.log_kappa - first.log_kappa)
+        return out
+
+
+@dataclass(slots=True)
+class Point:
+    """A position with a pass made at it."""
+
+    position: Position
+    precisions: Array  # the entries of P(θ)
+    covariance: Array
+    sums: Sums
+    bound: float  # given κ
+    height: float  # what is maximised: the bound plus the log prior of κ
+
+
+@dataclass(slots=True)
+class Proposal:
+    """Where a point's sites lead, and the rise in the bound that they predict."""
+
+    target: Position
+    mean: Array  # the sites' own optimum, at the point's θ
+    residual: Array  # the step, in posterior standard deviations
+    gain: float  # with κ held
+    kappa_gain: float
+    information: Array  # about θ
+    kappa_information: float
+
+    @property
+    def distance(self) -> float:
+        """The length of the whole step in posterior sds, which bounds that of every marginal."""
+        return float(np.sqrt(2 * (self.gain + self.kappa_gain)))
+
+
+class Objective:
+    """A model, its rows and a rule for sites."""
+
+    def __init__(
+        self,
+        prior: Prior,
+        kappa: KappaPrior,
+        source: Source,
+        rule: SiteRule,
+        on_pass: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.prior, self.kappa, self.source, self.rule = prior, kappa, source, rule
+        self.structure, self.variances = prior.structure, prior.variances
+        self.on_pass, self.passes = on_pass, 0
+        self.wants_skew = False
+        # A linear term in θ, which carries the mode to where the bound's gap moves it.
+        self.tilt = np.zeros(self.variances.size)
+
+    def start(self) -> Position:
+        """One weighted least-squares step from the counts."""
+        mean = np.zeros(self.structure.n_coefficients)
+        mean[: self.prior.n_fixed] = self.structure.layout.centre
+        theta, log_kappa = self.variances.start(), self.kappa.start
+        sums = self._pass(Request(self.rule, np.array(log_kappa), mean, None))
+        precisions, _ = self.variances.evaluate(theta)
+        _, mean = self.solve(sums.precision, sums.gradient, mean, precisions)
+        return Position(sums.precision, mean, theta, log_kappa)
+
+    def evaluate(self, position: Position) -> Point | None:
+        """One pass. None where q is not a distribution, or the bound is not finite."""
+        prior, mean = self.prior, position.mean
+        precisions, bound = self.variances.evaluate(position.theta)
+        factor = prior.factorise(position.precision.copy(), precisions)
+        covariance = factor.covariance()
+        penalty = prior.penalty(precisions, mean, covariance)
+        bound += prior.fixed_log_root + (mean.size - factor.log_determinant() - penalty) / 2
+        if not np.isfinite(bound):
+            return None
+        log_kappa = np.array(position.log_kappa)
+        sums = self._pass(Request(self.rule, log_kappa, mean, covariance, self.wants_skew))
+        bound += sums.value[0] + self.tilt @ position.theta
+        if not np.isfinite(bound):
+            return None
+        height = bound - self.kappa.penalty(position.log_kappa)
+        return Point(position, precisions, covariance, sums, float(bound), float(height))
+
+    def propose(self, point: Point, move_theta: bool, move_kappa: bool) -> Proposal:
+        """A natural-gradient step in q, and Newton steps in θ and log κ."""
+        here, sums, structure = point.position, point.sums, self.structure
+        hessian = sums.precision if sums.curvature is None else sums.curvature
+        factor = self.prior.factorise(hessian.copy(), point.precisions)
+        white = factor.forward(sums.gradient - self.prior.pull(point.precisions, here.mean))
+        mean = here.mean + factor.backward(white)
+        if sums.curvature is None:
+            covariance = factor.covariance()
+        else:
+            covariance = self.prior.factorise(sums.precision.copy(), point.precisions).covariance()
+        change = trace_of_product(
+            structure, sums.precision - here.precision, point.covariance - covariance
+        )
+        gain = white @ white / 2 + abs(change) / 4
+
+        target = Position(sums.precision, mean, here.theta, here.log_kappa)
+        information, kappa_information, kappa_gain = np.eye(self.variances.size), 1.0, 0.0
+        if move_theta and self.variances.size:
+            step, information, theta_gain = self._theta_step(point, factor, mean, covariance)
+            target.theta, gain = here.theta + step, gain + theta_gain
+            precisions, _ = self.variances.evaluate(target.theta)
+            target.mean = self.solve(hessian, sums.gradient, here.mean, precisions)[1]
+        if move_kappa:
+            target.log_kappa, kappa_information, kappa_gain = self._kappa_step(point)
+
+        before, after = (c[structure.diagonal_positions] for c in (point.covariance, covariance))
+        residual = [
+            (target.mean - here.mean) / np.sqrt(before),
+            np.log(after / before) / np.sqrt(2),
+            (target.theta - here.theta) * np.sqrt(information.diagonal()),
+            [(target.log_kappa - here.log_kappa) * np.sqrt(kappa_information)],
+        ]
+        return Proposal(
+            target, mean, np.concatenate(residual), gain, kappa_gain, information, kappa_information
+        )
+
+    def solve(
+        self, precision: Array, gradient: Array, centre: Array, precisions: Array
+    ) -> tuple[Cholesky, Array]:
+        """The mean of the prior times a quadratic with this precision, and gradient at centre."""
+        factor = self.prior.factorise(precision.copy(), precisions)
+        return factor, centre + factor.solve(gradient - self.prior.pull(precisions, centre))
+
+    def _theta_step(
+        self, point: Point, factor: Cholesky, mean: Array, covariance: Array
+    ) -> tuple[Array, Array, float]:
+        """By average information (Gilmour, Thompson and Cullis 1995), with the sites frozen."""
+        prior, variances, theta = self.prior, self.variances, point.position.theta
+        jacobian, gradient = variances.derivatives(theta)
+        moments = prior.second_moments(mean, covariance) * variances.multiplicity
+        gradient += self.tilt - jacobian @ moments / 2
+        pulls = prior.apply(jacobian, mean)
+        white = factor.forward(pulls)
+        spread = prior.apply(variances.covariances(theta), pulls)
+        information = pulls @ spread.T - white @ white.T
+        scales, axes = np.linalg.eigh(np.nan_to_num(information / 2))
+        scales = np.maximum(scales, 0) + _LEAST_CURVATURE
+        step = axes @ (gradient @ axes / scales)
+        gain = gradient @ step / 2
+        # For a well-determined variance this turns Newton's step into the exact one.
+        bent = -np.log1p(-2 * np.clip(step, -10, 0.45)) / 2
+        step = np.where(variances.is_sd, bent, np.clip(step, -0.7, 0.7))
+        return step, (axes * scales) @ axes.T, gain
+
+    def _kappa_step(self, point: Point) -> tuple[float, float, float]:
+        log_kappa = point.position.log_kappa
+        _, slope, bend = point.sums.value - self.kappa.penalty(log_kappa)
+        information = max(-bend, 0.25)
+        # Exact for large counts, where the bound is n log κ / 2 less a multiple of κ.
+        step = np.log1p(np.clip(slope / information, -0.85, 20))
+        moved = float(np.clip(log_kappa + step, *self.kappa.limits))
+        return moved, information, slope * (moved - log_kappa) / 2
+
+    def _pass(self, request: Request) -> Sums:
+        self.passes += 1
+        self.on_pass()
+        return self.source.sums(request)

@@ -1,0 +1,215 @@
+"""Fits a few atoms along κ, outwards from the mode, and interpolates between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.inference.algebra import multiply
+from countvi.inference.ascent import Summit, ascend
+from countvi.inference.gap import gap
+from countvi.inference.objective import Objective, Position
+
+_TOLERANCE = 0.08  # posterior sds. The bound's error is of second order in it, and then corrected.
+_EXACT_TOLERANCE = 0.01
+_EXACT_CELLS = 500_000
+_STRIDE = 2.6  # posterior sds between atoms
+_NARROW = 0.5  # a stride this short in log κ leaves the bound quadratic for the rest of the tail
+_COVERED, _NEGLIGIBLE = 6.0, 11.0  # drops in log density: fitted up to here, reported up to there
+_ATOMS_PER_SD = 8
+
+
+@dataclass(slots=True)
+class Atom:
+    """The fit at one κ. Its sites are a quadratic: `precision`, and `gradient` at the centre."""
+
+    position: Position
+    gradient: Array
+    value: float
+    slope: float
+    gap: float
+    converged: bool
+
+    @property
+    def log_kappa(self) -> float:
+        return self.position.log_kappa
+
+
+class KappaPath:
+    def __init__(self, atoms: list[Atom], centre: Array) -> None:
+        atoms = sorted(atoms, key=lambda atom: atom.log_kappa)
+        self.centre = centre
+        self.converged = all(atom.converged for atom in atoms)
+        self.log_kappas = np.array([atom.log_kappa for atom in atoms])
+        self.values, self.slopes, self.gaps = np.array([(a.value, a.slope, a.gap) for a in atoms]).T
+        self.thetas = np.stack([atom.position.theta for atom in atoms])
+        self.precisions = np.stack([atom.position.precision for atom in atoms])
+        self.gradients = np.stack([atom.gradient for atom in atoms])
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """How far the end intervals' lines are followed: past the atoms, a blend of precisions
+        need not be positive definite."""
+        knots = self.log_kappas
+        low, high = np.minimum(np.diff(knots)[[0, -1]], _NARROW)
+        return knots[0] - low, knots[-1] + high
+
+    def weights(self, log_kappa: Array) -> Array:
+        """Linear interpolation: a row of weights on the atoms for each value."""
+        out = np.zeros((len(log_kappa), len(self.log_kappas)))
+        if len(self.log_kappas) == 1:
+            return out + 1
+        left, share = self._locate(np.clip(log_kappa, *self.reach))
+        rows = np.arange(len(log_kappa))
+        out[rows, left], out[rows, left + 1] = 1 - share, share
+        return out
+
+    def bound(self, log_kappa: Array) -> Array:
+        """Cubic Hermite between the atoms, and concave quadratic past them."""
+        knots, values, slopes = self.log_kappas, self.values, self.slopes
+        if len(knots) == 1:
+            return np.full(len(log_kappa), values[0])
+        inside = np.clip(log_kappa, knots[0], knots[-1])
+        i, t = self._locate(inside)
+        width, rise = knots[i + 1] - knots[i], values[i + 1] - values[i]
+        early, late = slopes[i] * width - rise, rise - slopes[i + 1] * width
+        out = values[i] + t * rise + t * (1 - t) * ((1 - t) * early + t * late)
+        beyond = log_kappa - inside
+        bend = np.where(beyond < 0, late - 2 * early, early - 2 * late) * 2 / width**2
+        slope = np.where(beyond < 0, slopes[0], slopes[-1])
+        return out + beyond * (slope + np.minimum(bend, 0) * beyond / 2)
+
+    def gap(self, log_kappa: Array) -> Array:
+        return self.weights(log_kappa) @ self.gaps
+
+    def _locate(self, log_kappa: Array) -> tuple[Array, Array]:
+        knots = self.log_kappas
+        left = np.clip(np.searchsorted(knots, log_kappa) - 1, 0, len(knots) - 2)
+        return left, (log_kappa - knots[left]) / (knots[left + 1] - knots[left])
+
+
+def trace_path(objective: Objective, mode: Summit, max_iter: int) -> tuple[KappaPath, Summit]:
+    """The path, and the fit at its first atom: the mode, or the user's atom nearest to it."""
+    prior, first = objective.kappa, mode
+    start = mode.proposal.target if mode.converged else mode.point.position
+    log_kappa = mode.point.position.log_kappa
+    if prior.atoms is not None:
+        log_kappa = prior.log_atoms[np.abs(prior.log_atoms - log_kappa).argmin()]
+    if log_kappa != mode.point.position.log_kappa or objective.wants_skew:
+        first = ascend(objective, [_moved(start, log_kappa)], max_iter, _EXACT_TOLERANCE)
+    centre = first.proposal.mean
+    atoms = [_atom(objective, first, centre)]
+    sd = mode.proposal.kappa_information**-0.5
+    for direction in (1, -1):
+        atoms = _march(objective, atoms, direction, sd, centre, max_iter)[::-1]
+    return KappaPath(atoms, centre), first
+
+
+def every_atom(
+    objective: Objective, path: KappaPath, first: Summit, grid: Array, max_iter: int
+) -> KappaPath:
+    """The path with every atom of the grid fitted, unless that would take too much memory."""
+    if objective.structure.n_entries > _EXACT_CELLS or len(grid) == 1:
+        return path
+    start = int(np.abs(grid - first.point.position.log_kappa).argmin())
+    atoms: list[Atom] = []
+    for side in (grid[start:], grid[:start][::-1]):
+        for log_kappa in side:
+            starts = _warm_starts(atoms, log_kappa) or [_moved(first.proposal.target, log_kappa)]
+            summit = ascend(objective, starts, max_iter, _EXACT_TOLERANCE)
+            atoms.append(_atom(objective, summit, path.centre))
+        atoms.reverse()
+    return KappaPath(atoms, path.centre)
+
+
+def cover(
+    objective: Objective, path: KappaPath, per_sd: int = _ATOMS_PER_SD
+) -> tuple[Array, Array]:
+    """log κ and log prior mass of the atoms to report: the user's, or a grid on the posterior."""
+    prior = objective.kappa
+    if prior.atoms is not None:
+        return prior.log_atoms, prior.log_probs
+    low, high = path.log_kappas[[0, -1]]
+    fine = np.linspace(*np.clip([3 * low - 2 * high, 3 * high - 2 * low], *prior.limits), 1001)
+    density = path.bound(fine) + path.gap(fine) - prior.penalty(fine)
+    density -= density.max()
+    mass = np.exp(density) / np.exp(density).sum()
+    sd = max(np.sqrt(mass @ (fine - mass @ fine) ** 2), fine[1] - fine[0])
+    kept = np.flatnonzero(density > -_NEGLIGIBLE)
+    low, high = fine[max(kept[0] - 1, 0)], fine[min(kept[-1] + 1, len(fine) - 1)]
+    grid = np.linspace(low, high, int(np.ceil((high - low) / sd * per_sd)) + 1)
+    return grid, prior.log_masses(grid)
+
+
+def _march(
+    objective: Objective, atoms: list[Atom], direction: int, sd: float, centre: Array, max_iter: int
+) -> list[Atom]:
+    """Extend the list at its end until the posterior on that side is covered."""
+    prior, stride = objective.kappa, min(_STRIDE * sd, 0.8)
+    while (log_kappa := _next(objective, atoms[-1].log_kappa, direction * stride)) is not None:
+        summit = ascend(objective, _warm_starts(atoms[-2:], log_kappa), max_iter, _TOLERANCE)
+        last, new = atoms[-1], _atom(objective, summit, centre)
+        atoms.append(new)
+        width = abs(new.log_kappa - last.log_kappa)
+        if _is_covered(objective, atoms, direction, width):
+            break
+        turn = new.slope - last.slope - prior.penalty(log_kappa) + prior.penalty(last.log_kappa)
+        by_density = _STRIDE * np.sqrt(width / max(abs(turn), 1e-9))
+        diagonal = objective.structure.diagonal_positions
+        before, after = (atom.position.precision[diagonal].sum() + 1e-300 for atom in (last, new))
+        by_sites = 0.5 * width / max(abs(np.log(after / before)), 1e-9)
+        stride = min(by_density, by_sites, 2 * stride, 2.0)
+    return atoms
+
+
+def _is_covered(objective: Objective, atoms: list[Atom], direction: int, width: float) -> bool:
+    prior, last = objective.kappa, atoms[-1]
+    log_kappas = np.array([atom.log_kappa for atom in atoms])
+    heights = np.array([atom.value + atom.gap for atom in atoms])
+    if direction * (last.slope - prior.penalty(last.log_kappa)) > 0:
+        return False
+    if prior.atoms is None:
+        heights -= prior.penalty(log_kappas)
+        return bool(heights.max() - heights[-1] > (2.0 if width < _NARROW else _COVERED))
+    # An atom further out may make up for its bound by its prior mass.
+    best = (heights + prior.log_probs[np.searchsorted(prior.log_atoms, log_kappas)]).max()
+    further = prior.log_probs[direction * (prior.log_atoms - last.log_kappa) >= 0]
+    return bool(best - heights[-1] - further.max() > _NEGLIGIBLE)
+
+
+def _next(objective: Objective, log_kappa: float, stride: float) -> float | None:
+    prior = objective.kappa
+    if prior.atoms is None:
+        moved = float(np.clip(log_kappa + stride, *prior.limits))
+        return moved if abs(moved - log_kappa) > 1e-3 * abs(stride) else None
+    ahead = prior.log_atoms[:: 1 if stride > 0 else -1]
+    ahead = ahead[(ahead - log_kappa) / stride > 0]
+    if not ahead.size:
+        return None
+    return float(ahead[max(np.count_nonzero((ahead - log_kappa) / stride <= 1) - 1, 0)])
+
+
+def _warm_starts(atoms: list[Atom], log_kappa: float) -> list[Position]:
+    """The polynomial through the last few atoms, then the last atom itself."""
+    recent = [atom.position for atom in atoms[:-5:-1]]
+    if len(recent) < 2:
+        return [_moved(position, log_kappa) for position in recent]
+    knots = np.array([position.log_kappa for position in recent])
+    powers = np.vander((knots - log_kappa) / (knots[0] - log_kappa), increasing=True)
+    weights = np.linalg.inv(powers)[0]
+    guesses = [Position.blend(weights, recent)] if np.abs(weights).max() < 8 else []
+    return [_moved(position, log_kappa) for position in [*guesses, recent[0]]]
+
+
+def _moved(position: Position, log_kappa: float) -> Position:
+    return Position(position.precision, position.mean, position.theta, float(log_kappa))
+
+
+def _atom(objective: Objective, summit: Summit, centre: Array) -> Atom:
+    point, here = summit.point, summit.point.position
+    there = _moved(summit.proposal.target if summit.converged else here, here.log_kappa)
+    precisions, _ = objective.variances.evaluate(there.theta)
+    gradient = multiply(objective.structure, there.precision, there.mean - centre)
+    gradient += objective.prior.pull(precisions, there.mean)
+    slope = point.sums.value[1]
+    return Atom(there, gradient, summit.value, slope, gap(objective, point), summit.converged)

@@ -1,0 +1,171 @@
+"""Measures the posterior of θ along one axis at a time, to shape the transport."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.inference.algebra import multiply
+from countvi.inference.ascent import Summit, ascend
+from countvi.inference.frozen import Quadratics, log_evidence
+from countvi.inference.gap import gap
+from countvi.inference.objective import Objective, Position
+from countvi.inference.transport import SCORES, Transport, felt, quantile_table
+
+_DEPTH = 9.0  # the drop in log density that a profile must reach on each side
+_FURTHEST = 25.0
+_FINE = np.linspace(0, 1, 401)
+_NARROW = 0.15  # an sd in θ below which two probes describe an axis
+_REFRESH_TOLERANCE = 0.3
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The drop in log density from the mode, along one axis, with the sites frozen."""
+
+    moves: Array
+    drops: Array
+
+    def table(self, correction: Callable[[Array], Array] = np.zeros_like) -> Array:
+        """Interpolates the signed root of the drop, which is a straight line for a Normal."""
+        drops = np.clip(self.drops, 0, 200)
+        roots = np.sign(self.moves) * np.sqrt(2 * drops)
+        moves = self.moves
+        if roots[0] < roots[1] and roots[-1] > roots[-2]:
+            ends = [0, -1], [1, -2]
+            low, high = (2 * x[ends[0]] - x[ends[1]] for x in (moves, roots))
+            moves, roots = np.r_[low[0], moves, low[1]], np.r_[high[0], roots, high[1]]
+        place = _FINE * (len(moves) - 1)
+        fine, root = (np.interp(place, np.arange(len(moves)), x) for x in (moves, roots))
+        return quantile_table(fine, correction(fine) - root**2 / 2)
+
+
+@dataclass(frozen=True)
+class Response:
+    """What frozen sites miss along one axis, from refitting them at a few moves."""
+
+    axis: int
+    saturates: bool
+    knots: Array  # as felt; the first is the mode, where nothing is missed
+    bounds: Array  # the rise in the bound
+    gaps: Array  # the change in its gap
+    shifts: Array  # (knots - 1, coefficients): gradients that bring the mean to the refitted one
+
+    def weights(self, moves: Array) -> Array:
+        """Interpolating weights on all knots but the first: polynomial inside, linear outside."""
+        where = felt(moves, np.array(self.saturates))
+        inside, scale = np.clip(where, self.knots.min(), self.knots.max()), np.ptp(self.knots)
+        powers = np.vander(inside / scale, len(self.knots), increasing=True)
+        slopes = powers[:, :-1] * np.arange(1, len(self.knots))
+        powers[:, 1:] += slopes * ((where - inside) / scale)[:, None]
+        return powers @ np.linalg.inv(np.vander(self.knots / scale, increasing=True))[:, 1:]
+
+    def correction(self, moves: Array) -> Array:
+        return self.weights(moves) @ (self.bounds + self.gaps)
+
+
+def axes_at(objective: Objective, summit: Summit) -> tuple[Transport, Array]:
+    """A transport of θ alone for the Normal approximation at a summit, and its sds.
+
+    The least certain parameters come first, so that their profiles are closest to marginal ones.
+    """
+    covariance = np.linalg.inv(summit.proposal.information)
+    order = np.argsort(-np.round(np.log(covariance.diagonal()), 3), kind="stable")
+    root = np.linalg.cholesky(covariance[np.ix_(order, order)])
+    sds, drags = root.diagonal(), np.zeros_like(root)
+    drags[:, order] = np.tril(root / sds, -1).T
+    saturates, ridge = objective.variances.is_sd[order], summit.proposal.target.theta[None]
+    return Transport(np.ones(1), ridge, order, drags, saturates, np.outer(sds, SCORES)), sds
+
+
+def measure(objective: Objective, sites: Quadratics, axes: Transport, sds: Array) -> list[Profile]:
+    """Probes every axis in one batch, then further out wherever the density is still high."""
+    peak = _height(objective, sites, axes.ridge)[0]
+    found: list[dict[float, float]] = [{0.0: 0.0} for _ in sds]
+    probes = [
+        (axis, sd * score)
+        for axis, sd in enumerate(sds)
+        for score in ([-4.5, -2, 2, 4.5] if sd < _NARROW else [-6, -3.5, -2, -1, 1, 2, 3.2, 5])
+    ]
+    while probes:
+        thetas = along(axes, *map(np.array, zip(*probes, strict=True)))
+        for (axis, move), height in zip(probes, _height(objective, sites, thetas), strict=True):
+            found[axis][move] = peak - height
+        probes = [
+            (axis, end * 1.6)
+            for axis, drops in enumerate(found)
+            for end in (min(drops), max(drops))
+            if drops[end] < _DEPTH and abs(end) < _FURTHEST
+        ]
+    return [Profile(*np.array(sorted(drops.items())).T) for drops in found]
+
+
+def respond(
+    objective: Objective,
+    first: Summit,
+    sites: Quadratics,
+    axes: Transport,
+    axis: int,
+    max_iter: int,
+) -> Response:
+    """Refit the sites at a few quantiles of one axis."""
+    table, saturates = axes.tables[axis], axes.saturates[axis]
+    narrow = np.ptp(np.interp([-1, 1], SCORES, table)) < 2 * _NARROW
+    moves = np.interp([-2, 2] if narrow else [-1.7, 1.2, 2.6], SCORES, table)
+    moves = _apart(moves, saturates)
+    thetas = along(axes, np.full(len(moves), axis), moves)
+    heights = _height(objective, sites, np.vstack([axes.ridge, thetas]))
+    precision, gradient, log_kappa = (
+        sites.precisions[0],
+        sites.gradients[0],
+        first.point.position.log_kappa,
+    )
+    knots, bounds, gaps, shifts = [0.0], [], [], []
+    own_gap = gap(objective, first.point)
+    for move, theta, frozen in zip(moves, thetas, heights[1:] - heights[0], strict=True):
+        precisions, _ = objective.variances.evaluate(theta)
+        mean = objective.solve(precision, gradient, sites.centre, precisions)[1]
+        start = Position(precision, mean, theta, log_kappa)
+        summit = ascend(objective, [start], max_iter, _REFRESH_TOLERANCE, move_theta=False)
+        if not (summit.converged and np.isfinite(frozen)):
+            continue
+        mean = summit.proposal.mean
+        shift = multiply(objective.structure, precision, mean - sites.centre) - gradient
+        knots.append(float(felt(move, saturates)))
+        bounds.append(summit.value - first.value - frozen)
+        gaps.append(
+            gap(objective, summit.point) - own_gap - objective.tilt @ (theta - axes.ridge[0])
+        )
+        shifts.append(shift + objective.prior.pull(precisions, mean))
+    return Response(axis, saturates, *map(np.array, (knots, bounds, gaps, shifts)))
+
+
+def along(axes: Transport, axis: Array, move: Array) -> Array:
+    """θ at the given moves, each along one axis from the mode."""
+    moves = np.zeros((len(axis), len(axes.tables)))
+    moves[np.arange(len(axis)), axis] = move
+    return axes.ridge[0] + axes.offsets(moves)
+
+
+def tabulate(axes: Transport, profiles: list[Profile], responses: list[Response]) -> Transport:
+    tables = [profile.table() for profile in profiles]
+    for response in responses:
+        tables[response.axis] = profiles[response.axis].table(response.correction)
+    return replace(axes, tables=np.reshape(tables, axes.tables.shape))
+
+
+def _apart(moves: Array, saturates: Array) -> Array:
+    """Without those too near the mode or each other to interpolate through."""
+    where = felt(moves, saturates)
+    knots, keep = [0.0], []
+    for at, knot in enumerate(where):
+        if np.abs(knot - np.array(knots)).min() > 0.08 * np.ptp(where):
+            knots.append(knot)
+            keep.append(at)
+    return moves[keep]
+
+
+def _height(objective: Objective, sites: Quadratics, thetas: Array) -> Array:
+    blends = np.ones((len(thetas), 1))
+    return log_evidence(objective.prior, sites, blends, thetas) + thetas @ objective.tilt

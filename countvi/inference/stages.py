@@ -1,0 +1,236 @@
+"""A whole fit, as a chain of stages: the mode, the path along κ, then the variances."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.design.layout import Layout
+from countvi.design.parts import Parts
+from countvi.design.rows import Rows
+from countvi.inference import profiles, sites
+from countvi.inference.ascent import TOLERANCE, Summit, ascend
+from countvi.inference.frozen import Quadratics
+from countvi.inference.hyper import InverseWisharts, SmoothedNodes
+from countvi.inference.integration import FEWEST_EFFECTIVE, Integrand, Nodes, evaluate_nodes
+from countvi.inference.kappa import KappaPrior
+from countvi.inference.objective import Objective, Position
+from countvi.inference.path import KappaPath, cover, every_atom, trace_path
+from countvi.inference.posterior import Posterior
+from countvi.inference.prior import Prior
+from countvi.inference.record import Convergence
+from countvi.inference.sources import Source, source_of
+from countvi.inference.threads import numerics
+from countvi.inference.transport import SCORES, Transport
+from countvi.priors import Priors
+
+_RESTARTS = 3
+_PILED = 0.01
+
+
+@dataclass(frozen=True)
+class Settings:
+    family: str
+    method: str
+    priors: Priors
+    max_iter: int
+
+    def objective(
+        self, prior: Prior, source: Source, on_pass: Callable[[], object] = lambda: None
+    ) -> Objective:
+        poisson = self.family == "poisson"
+        rule = sites.polya_gamma if self.method == "convex" else sites.tight
+        kappa = KappaPrior(self.priors, prior.structure.layout.mean_count, poisson)
+        return Objective(prior, kappa, source, sites.poisson if poisson else rule, on_pass)
+
+    def prior(self, layout: Layout) -> Prior:
+        return Prior(layout, self.priors, mean_field=self.method == "convex")
+
+
+def fit(
+    layout: Layout,
+    rows: Parts[Rows],
+    settings: Settings,
+    on_pass: Callable[[], object] = lambda: None,
+) -> Posterior:
+    prior = settings.prior(layout)
+    with numerics(prior.structure.corner_size):
+        objective = settings.objective(prior, source_of(prior.structure, rows), on_pass)
+        mode = find_mode(objective, objective.start(), settings)
+        if settings.method == "convex":
+            return fit_atoms(objective, mode, settings)
+        return integrate(objective, mode, settings)
+
+
+def find_mode(objective: Objective, start: Position, settings: Settings) -> Summit:
+    """The joint maximum over q, θ and κ."""
+    return ascend(objective, [start], settings.max_iter, move_kappa=not objective.kappa.is_fixed)
+
+
+def fit_atoms(objective: Objective, mode: Summit, settings: Settings) -> Posterior:
+    """Algorithm 1: the mean-field optimum at every atom, weighted by its bound."""
+    path, first = trace_path(objective, mode, settings.max_iter)
+    grid, log_masses = cover(objective, path, per_sd=5)
+    path = every_atom(objective, path, first, grid, settings.max_iter)
+    blends = path.weights(grid)
+    quadratics = Quadratics(path.centre, path.precisions, path.gradients)
+    mixture = mean_field(
+        objective, quadratics, blends, blends @ path.thetas, grid, log_masses + path.bound(grid)
+    )
+    return assemble(objective, settings, grid, quadratics, *mixture, _record(objective, mode, path))
+
+
+def mean_field(
+    objective: Objective,
+    quadratics: Quadratics,
+    blends: Array,
+    thetas: Array,
+    grid: Array,
+    log_masses: Array,
+) -> tuple[Nodes, InverseWisharts, float]:
+    """The mixture with a node for each atom that has any mass, and its bound."""
+    elbo = np.logaddexp.reduce(log_masses)
+    weights = np.exp(log_masses - elbo)
+    at = np.flatnonzero(weights > 0)
+    _, means, variances = evaluate_nodes(objective, quadratics, blends[at], thetas[at])
+    weights = weights[at] / weights[at].sum()
+    nodes = Nodes(weights, grid[at], thetas[at], blends[at], means, variances)
+    return nodes, InverseWisharts(weights, at, len(grid), thetas[at]), float(elbo)
+
+
+def integrate(
+    objective: Objective, mode: Summit, settings: Settings, refit: bool = True
+) -> Posterior:
+    """The refined posterior. `refit` lets the sites answer to the variances of groups."""
+    objective.wants_skew = refit and bool(objective.structure.effects)
+    summit = mode
+    for attempt in range(_RESTARTS + 1):
+        path, first = trace_path(objective, summit, settings.max_iter)
+        axes, responses, restart = _shape(objective, path, first, settings, attempt < _RESTARTS)
+        if restart is None:
+            break
+        summit = find_mode(objective, restart, settings)
+    integrand = Integrand(objective, path, axes, responses)
+    integral = integrand.integrate()
+    record = _record(objective, mode, path, summit.converged)
+    nodes = integral.nodes
+    if not integral.effective >= FEWEST_EFFECTIVE:
+        nodes = replace(nodes, weights=_tempered(nodes.weights, nodes.fixed_variances))
+        message = (
+            f"The integration over the variances is poor: {integral.effective:.0f} effective nodes "
+            f"of {len(nodes.weights)}. Their weights were flattened, so the posterior of the "
+            "variances is rough. Drop terms that the data cannot tell apart."
+        )
+        record = replace(record, warnings=(*record.warnings, message))
+    kept = nodes.weights > 1e-12
+    nodes = Nodes(*(getattr(nodes, field.name)[kept] for field in fields(nodes)))
+    nodes = replace(nodes, weights=nodes.weights / nodes.weights.sum())
+    hyper = SmoothedNodes(integrand.transport, integral.scores[kept], nodes.weights)
+    return assemble(
+        objective,
+        settings,
+        integrand.grid,
+        integrand.sites,
+        nodes,
+        hyper,
+        integral.log_evidence,
+        record,
+    )
+
+
+def assemble(
+    objective: Objective,
+    settings: Settings,
+    grid: Array,
+    quadratics: Quadratics,
+    nodes: Nodes,
+    hyper: SmoothedNodes | InverseWisharts,
+    elbo: float,
+    record: Convergence,
+) -> Posterior:
+    atoms = np.exp(grid) if objective.kappa.atoms is None else objective.kappa.atoms
+    warnings = record.warnings
+    if objective.kappa.atoms is not None and len(atoms) > 1:
+        warnings += _piled(atoms, hyper.masses())
+    effective = float(1 / (nodes.weights @ nodes.weights))
+    record = replace(record, nodes=len(nodes.weights), effective_nodes=effective, warnings=warnings)
+    layout, model = objective.structure.layout, (settings.priors, settings.family, settings.method)
+    return Posterior(layout, *model, elbo, record, atoms, quadratics, nodes, hyper)
+
+
+def _shape(
+    objective: Objective, path: KappaPath, first: Summit, settings: Settings, may_restart: bool
+) -> tuple[Transport, list[profiles.Response], Position | None]:
+    """The transport of θ, and a better start if the measurements show that the mode is elsewhere."""
+    at = int(np.searchsorted(path.log_kappas, first.point.position.log_kappa))
+    own = Quadratics(path.centre, path.precisions[at : at + 1], path.gradients[at : at + 1])
+    axes, sds = profiles.axes_at(objective, first)
+    axes = replace(axes, ridge=path.thetas[at : at + 1])
+    measured = profiles.measure(objective, own, axes, sds)
+
+    def start_at(theta: Array) -> Position:
+        precisions, _ = objective.variances.evaluate(theta)
+        _, mean = objective.solve(own.precisions[0], own.gradients[0], own.centre, precisions)
+        return Position(own.precisions[0], mean, theta, first.point.position.log_kappa)
+
+    may_restart = may_restart and first.converged
+    for axis, profile in enumerate(measured):
+        if may_restart and profile.drops.min() < -0.5:
+            higher = profile.moves[[profile.drops.argmin()]]
+            return axes, [], start_at(profiles.along(axes, np.array([axis]), higher)[0])
+    axes = profiles.tabulate(axes, measured, [])
+    if not (objective.wants_skew and first.converged):
+        return axes, [], None
+    moving = np.flatnonzero(objective.variances.of_groups[axes.parameters])
+    found = [profiles.respond(objective, first, own, axes, k, settings.max_iter) for k in moving]
+    responses = [response for response in found if len(response.knots) > 1]
+    corrected = profiles.tabulate(axes, measured, responses)
+    middle = len(SCORES) // 2
+    shifts = corrected.tables[:, middle] - axes.tables[:, middle]
+    if may_restart and np.abs(shifts / sds).max() > 1.5:
+        slopes = np.zeros(len(sds))
+        for r in responses:
+            slopes[r.axis] = (
+                np.diff(r.correction(sds[r.axis] * np.array([-1, 1])))[0] / sds[r.axis] / 2
+            )
+        directions = axes.drags + np.eye(len(sds))[axes.parameters]
+        objective.tilt = objective.tilt + np.linalg.solve(directions, slopes)
+        return axes, [], start_at(axes.ridge[0])
+    return corrected, responses, None
+
+
+def _record(objective: Objective, mode: Summit, path: KappaPath, rest: bool = True) -> Convergence:
+    converged, distance = mode.converged and path.converged and rest, mode.proposal.distance
+    warnings: tuple[str, ...] = ()
+    if not converged:
+        what = f"after {len(mode.trace) - 1} iterations, {distance:.2g} posterior sds from the mode"
+        warnings = (
+            f"The fit did not converge: it stopped {'at a value of κ' if mode.converged else what}. "
+            "Raise max_iter; under flat priors, a level with only zero counts needs the default "
+            "priors instead.",
+        )
+    trace, atoms = tuple(mode.trace), len(path.log_kappas)
+    return Convergence(
+        converged, mode.reason, distance, TOLERANCE, trace, objective.passes, atoms, 0, 0, warnings
+    )
+
+
+def _piled(atoms: Array, masses: Array) -> tuple[str, ...]:
+    return tuple(
+        f"{masses[end]:.0%} of the posterior of κ is on the {side} of kappa_atoms, "
+        f"{atoms[end]:.4g}. Widen the atoms, or leave them out for an automatic grid."
+        for end, inner, side in ((0, 1, "smallest"), (-1, -2, "largest"))
+        if masses[end] > _PILED and masses[end] > masses[inner] / 2
+    )
+
+
+def _tempered(weights: Array, variances: Array) -> Array:
+    """The highest power of the weights that leaves enough effective nodes."""
+    usable = np.isfinite(variances).all(axis=1)
+    for power in [*0.8 ** np.arange(1, 30), 0]:
+        flatter = np.nan_to_num(weights, nan=1.0) ** power * usable
+        flatter /= flatter.sum()
+        if 1 / (flatter @ flatter) >= 2 * FEWEST_EFFECTIVE:
+            break
+    return flatter

@@ -1,0 +1,53 @@
+"""A posterior as plain data. The keys are part of the saved format: never rename one in place."""
+
+from dataclasses import asdict
+
+from countvi.arrays import State
+from countvi.design.layout import Layout
+from countvi.inference.frozen import Quadratics
+from countvi.inference.hyper import InverseWisharts, SmoothedNodes
+from countvi.inference.integration import Nodes
+from countvi.inference.posterior import Posterior
+from countvi.inference.record import Convergence
+from countvi.inference.transport import Transport
+from countvi.priors import Priors
+
+
+def posterior_to_state(posterior: Posterior) -> State:
+    """Without the layout, which the design holds."""
+    hyper = posterior.hyper
+    return {
+        "priors": asdict(posterior.priors),
+        "family": posterior.family,
+        "method": posterior.method,
+        "elbo": posterior.elbo,
+        "record": asdict(posterior.record),
+        "kappa_atoms": posterior.kappa_atoms,
+        "sites": vars(posterior.sites),
+        "nodes": vars(posterior.nodes),
+        "hyper": vars(hyper)
+        if isinstance(hyper, InverseWisharts)
+        else {"transport": vars(hyper.transport), "scores": hyper.scores},
+    }
+
+
+def posterior_from_state(state: State, layout: Layout) -> Posterior:
+    nodes, hyper = Nodes(**state["nodes"]), state["hyper"]
+    return Posterior(
+        layout,
+        Priors(**state["priors"]),
+        state["family"],
+        state["method"],
+        state["elbo"],
+        record_from_state(state["record"]),
+        state["kappa_atoms"],
+        Quadratics(**state["sites"]),
+        nodes,
+        InverseWisharts(**hyper)
+        if state["method"] == "convex"
+        else SmoothedNodes(Transport(**hyper["transport"]), hyper["scores"], nodes.weights),
+    )
+
+
+def record_from_state(state: State) -> Convergence:
+    return Convergence(**state | {key: tuple(state[key]) for key in ("trace", "warnings")})
