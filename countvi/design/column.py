@@ -1,0 +1,208 @@
+"""One column of data in a single form, whichever library and dtype it came in."""
+
+import datetime as dt
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countvi.arrays import Array, Codes
+from countvi.errors import DataError
+
+MICROSECONDS_A_DAY = 86_400e6
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers, dates (microseconds since 1970, in UTC), or codes into `labels`."""
+
+    values: Array  # (n,), or (len(fields), n) from a transform with several columns
+    missing: Array | None = None
+    labels: list[Any] | None = None
+    declared: bool = False  # the labels are categories, in an order that the user chose
+    zone: str | None = None  # for dates only: a time zone, or "" if they have none
+    fields: tuple[str, ...] = ()
+
+    @property
+    def kind(self) -> str:
+        if self.labels is not None:
+            return "labels"
+        if self.zone is not None:
+            return "dates with a time zone" if self.zone else "dates"
+        return "booleans" if self.values.dtype == bool else "numbers"
+
+    def select(self, at: Array | slice) -> "Column":
+        """Rows that are known to be complete."""
+        return replace(self, values=self.values[at], missing=None)
+
+    @cached_property
+    def factorized(self) -> tuple[Codes, list[Any]]:
+        """Codes into the distinct values that occur, and those values."""
+        if self.labels is not None:
+            used = np.bincount(self.values, minlength=len(self.labels)) > 0
+            if used.all():
+                return self.values, self.labels
+            labels = [self.labels[at] for at in np.flatnonzero(used).tolist()]
+            return (used.cumsum() - 1)[self.values], labels
+        codes, distinct = factorize(self.values)
+        return codes, distinct.tolist() if self.zone is None else list(dates(distinct, self.zone))
+
+    def to_pandas(self) -> pd.Series:
+        if self.labels is not None:
+            return pd.Series(np.array(self.labels, dtype=object)[self.values]).infer_objects()
+        values = self.values if self.zone is None else dates(self.values, self.zone)
+        return pd.Series(values, copy=True)
+
+
+def factorize(values: Array) -> tuple[Codes, Array]:
+    return (np.zeros(1, np.intp), values) if len(values) == 1 else pd.factorize(values)
+
+
+def dates(microseconds: Array, zone: str) -> pd.DatetimeIndex:
+    index = pd.DatetimeIndex(np.asarray(microseconds, np.int64).view("M8[us]"))
+    return index.tz_localize("UTC").tz_convert(zone) if zone else index
+
+
+def to_column(values: Any, name: str) -> Column:
+    library = type(values).__module__.partition(".")[0]
+    if library == "polars" and hasattr(values, "is_null"):
+        return _from_polars(values, name)
+    if library == "pyarrow":
+        values = pd.arrays.ArrowExtensionArray(values)
+    if isinstance(values, pd.Series | pd.Index):
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return _from_extension(values, name)
+    if isinstance(values, np.ma.MaskedArray):
+        return _with_missing(to_column(values.data, name), np.ma.getmaskarray(values))
+    if isinstance(values, list | tuple):
+        return _from_sequence(values, name)
+    return _from_numpy(np.asarray(values), name)
+
+
+def _from_sequence(values: list[Any] | tuple[Any, ...], name: str) -> Column:
+    if len(values) == 1 and isinstance(values[0], str):
+        return Column(np.zeros(1, np.intp), labels=[str(values[0])])
+    if len(values) == 1 and isinstance(values[0], float | int | np.number):
+        return _from_numpy(np.array(values), name)
+    return _from_numpy(np.fromiter(values, object, len(values)), name)
+
+
+def _from_numpy(values: Array, name: str) -> Column:
+    kind = values.dtype.kind
+    if values.ndim != 1 or kind in "cV":
+        raise DataError(
+            f"{name!r} must be one column of real numbers, text or dates, but it has shape "
+            f"{values.shape} and dtype {values.dtype}."
+        )
+    if kind in "iub":
+        return Column(values if values.dtype.isnative else values.astype(np.int64))
+    if kind == "M":
+        return _from_dates(pd.DatetimeIndex(values))
+    if kind in "fm":
+        values = values / np.timedelta64(1, "D") if kind == "m" else values
+        values = values.astype(float, copy=False)
+        return _with_missing(Column(values), np.isnan(values))
+    try:
+        codes, distinct = pd.factorize(values.astype(object, copy=False))
+    except TypeError as error:
+        raise DataError(f"{name!r} holds lists or the like. Give one value a row.") from error
+    return _from_distinct(codes, distinct.tolist(), name)
+
+
+def _from_extension(values: Any, name: str) -> Column:
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = _labels(dtype.categories.tolist(), name)
+        return _with_missing(Column(values.codes, labels=labels, declared=True), values.codes < 0)
+    if isinstance(dtype, pd.PeriodDtype):
+        return _from_dates(pd.DatetimeIndex(values.to_timestamp()))
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return _from_dates(pd.DatetimeIndex(values))
+    if dtype.kind in "iufb" and hasattr(dtype, "numpy_dtype"):
+        filled = values.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
+        return _with_missing(_from_numpy(filled, name), np.asarray(values.isna()))
+    if not isinstance(dtype, pd.StringDtype):
+        return _from_numpy(np.asarray(values, dtype=object), name)
+    codes, distinct = values.factorize()
+    return _from_distinct(codes, distinct.tolist(), name)
+
+
+def _from_polars(series: Any, name: str) -> Column:
+    dtype, missing = series.dtype, series.is_null().to_numpy()
+    if type(dtype).__name__ == "Enum":
+        codes = series.to_physical().fill_null(0).to_numpy().astype(np.intp)
+        column = Column(codes, labels=dtype.categories.to_list(), declared=True)
+    elif dtype.is_integer():
+        column = _from_numpy(series.fill_null(0).to_numpy(), name)
+    else:
+        column = _from_numpy(series.to_numpy(), name)
+    if zone := getattr(dtype, "time_zone", None):
+        column = replace(column, zone=zone)
+    return _with_missing(column, missing)
+
+
+def _from_distinct(codes: Codes, distinct: list[Any], name: str) -> Column:
+    """Objects are read by what they are: numbers, dates or labels."""
+    if not distinct:
+        return Column(np.zeros(len(codes)), np.ones(len(codes), bool))
+    labels = _labels(distinct, name)
+    if isinstance(labels[0], str):
+        return _with_missing(Column(codes, labels=labels), codes < 0)
+    if isinstance(labels[0], pd.Timestamp):
+        column = _from_dates(pd.DatetimeIndex(labels).take(codes))
+    else:
+        numbers = np.array(labels)
+        column = _from_numpy(
+            (numbers.astype(float) if numbers.dtype == object else numbers)[codes], name
+        )
+    return _with_missing(column, codes < 0)
+
+
+def _labels(values: list[Any], name: str) -> list[Any]:
+    """Values of one plain type: all numbers, all timestamps, or else all text."""
+    types = set(map(type, values))
+    if types <= {str}:
+        return values
+    if all(issubclass(kind, dt.timedelta | np.timedelta64) for kind in types):
+        return [pd.Timedelta(value) / pd.Timedelta(days=1) for value in values]
+    if all(issubclass(kind, Real | Decimal | np.bool_) for kind in types):
+        plain = (value.item() if isinstance(value, np.generic) else value for value in values)
+        return [value if isinstance(value, int) else float(value) for value in plain]
+    if all(issubclass(kind, dt.date | np.datetime64 | pd.Period) for kind in types):
+        return _timestamps(values, name)
+    return [v.decode(errors="backslashreplace") if isinstance(v, bytes) else str(v) for v in values]
+
+
+def _timestamps(values: list[Any], name: str) -> list[pd.Timestamp]:
+    stamps = [v.to_timestamp() if isinstance(v, pd.Period) else pd.Timestamp(v) for v in values]
+    if len({stamp.tz is None for stamp in stamps}) > 1:
+        raise DataError(f"{name!r} mixes dates with and without a time zone. Give all of them one.")
+    zone = _zone_name(stamps[0].tz)
+    return [stamp.tz_convert(zone) for stamp in stamps] if zone else stamps
+
+
+def _from_dates(index: Any) -> Column:
+    column = Column(index.as_unit("us").asi8, zone=_zone_name(index.tz))
+    return _with_missing(column, index.isna())
+
+
+def _zone_name(zone: Any) -> str:
+    """A name that pandas can read back. The instants stay right where UTC has to stand in."""
+    if zone is None:
+        return ""
+    try:
+        pd.Timestamp(0, tz=str(zone))
+    except (KeyError, ValueError, OSError):
+        return "UTC"
+    return str(zone)
+
+
+def _with_missing(column: Column, missing: Array) -> Column:
+    if not missing.any():
+        return column
+    return replace(column, missing=missing if column.missing is None else missing | column.missing)

@@ -1,0 +1,127 @@
+"""Grouping factors: their levels, the effects that vary by them, and how they nest."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from countvi.arrays import Array, Codes
+from countvi.design.layout import Covariance, Factor
+from countvi.design.levels import Levels, crossed
+from countvi.design.rows import Membership
+from countvi.design.table import Table
+from countvi.design.variables import Matrix, Values, blocks_of_rows
+from countvi.design.whitening import independent_columns, inverse_root
+from countvi.errors import DataError
+from countvi.formula import Term
+
+UNKNOWN = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    name: str
+    expressions: Term
+    known: Levels
+    matrix: Matrix  # the columns that its effects multiply, from all of its bars
+    sizes: tuple[int, ...]  # of the runs of correlated effects
+    basis: Array  # block-diagonal: reported effects = basis @ internal ones
+
+    @property
+    def levels(self) -> pd.Index:
+        """In the order of their codes. Those of `a:b` are text, such as "north:3"."""
+        return self.known.index
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        return tuple(self.matrix.names)
+
+    def codes(self, table: Table) -> tuple[Codes, list[Any]]:
+        """Each row's level, and the unseen levels."""
+        columns = [table.column(expression) for expression in self.expressions]
+        return self.known.codes(*crossed(columns), self.name)
+
+    def membership(self, codes: Codes, values: Values) -> Membership:
+        out = np.empty((self.matrix.width, len(codes)))
+        for at in blocks_of_rows(len(codes), self.matrix.width):
+            out[:, at] = self.basis.T @ self.matrix.columns(values, at)
+        return Membership(codes, out)
+
+    def standardised(self, root: Array, total_weight: float) -> "Grouping":
+        """With the basis on which each run of columns has the identity as its mean square."""
+        bases = []
+        for run in self._runs():
+            columns = root[:, run] / np.sqrt(total_weight)
+            every = np.arange(columns.shape[1])
+            if len(kept := independent_columns(columns, every)) < len(every):
+                effect = self.effects[run][np.delete(every, kept)[0]]
+                raise DataError(
+                    f"The effect of {effect} by {self.name} cannot be estimated: its column is "
+                    "zero, constant, or a combination of the bar's other columns. Remove it."
+                )
+            bases.append(inverse_root(columns))
+        basis = bases[0] if len(bases) == 1 else block_diag(*bases)
+        return replace(self, basis=np.ascontiguousarray(basis))
+
+    def factor(self, within: dict[int, Codes]) -> Factor:
+        terms = ["1" if effect == "Intercept" else effect for effect in self.effects]
+        covariances = tuple(
+            Covariance(
+                tuple(f"{term}|{self.name}" for term in terms[run]),
+                tuple(f"{a},{b}|{self.name}" for a, b in combinations(terms[run], 2)),
+                self.basis[run, run].copy(),
+            )
+            for run in self._runs()
+        )
+        return Factor(self.name, len(self.known), covariances, within)
+
+    def _runs(self) -> list[slice]:
+        ends = np.cumsum(self.sizes).tolist()
+        return [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
+
+
+def possible_nestings(groupings: tuple[Grouping, ...], streaming: bool) -> list[tuple[int, int]]:
+    """(child, parent) pairs. In a stream only `a:b` in `a` is sure to hold for later rows."""
+    return [
+        (i, j)
+        for i, child in enumerate(groupings)
+        for j, parent in enumerate(groupings)
+        if i != j and len(child.known) >= len(parent.known)
+        if not streaming or set(parent.expressions) < set(child.expressions)
+    ]
+
+
+def parents(children: Codes, of: Codes, n_levels: int) -> Codes | None:
+    """The parent of each level that occurs; None if some level has two."""
+    table = np.full(n_levels, UNKNOWN)
+    table[children] = of
+    return table if (table[children] == of).all() else None
+
+
+def merged_parents(first: Codes | None, second: Codes | None) -> Codes | None:
+    if first is None or second is None:
+        return None
+    clash = (first != second) & (first != UNKNOWN) & (second != UNKNOWN)
+    return None if clash.any() else np.maximum(first, second)
+
+
+def grown(factors: tuple[Factor, ...], at: int, n_levels: int, codes: list[Codes]) -> Factor:
+    """Factor `at` with `n_levels` levels, the new ones nested as the rows' `codes` say."""
+    factor, within = factors[at], {}
+    for parent, table in factor.within.items():
+        if n_levels > factor.n_levels:
+            table = np.append(table, np.full(n_levels - factor.n_levels, UNKNOWN))
+            new = codes[at] >= factor.n_levels
+            table[codes[at][new]] = codes[parent][new]
+        if (table[codes[at]] != codes[parent]).any():
+            raise DataError(
+                f"In the fit, each level of {factor.name!r} lay in one level of "
+                f"{factors[parent].name!r}, and the new rows break that. Fit all rows again."
+            )
+        within[parent] = table
+    if n_levels == factor.n_levels:
+        return factor
+    return Factor(factor.name, n_levels, factor.covariances, within)

@@ -1,0 +1,132 @@
+"""The levels of a factor, and the code of each."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countvi.arrays import Codes, State
+from countvi.design.column import Column, dates, factorize
+from countvi.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Text, numbers, booleans or timestamps; for an interaction, tuples of those."""
+
+    labels: list[Any]
+
+    @classmethod
+    def sorted(cls, labels: Iterable[Any], name: str) -> "Levels":
+        try:
+            return cls(tidied(sorted(labels)))
+        except TypeError as error:
+            message = f"{name!r} has different types in different partitions. Give it one dtype."
+            raise DataError(message) from error
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def code_of(self) -> dict[Any, int]:
+        return dict(zip(self.labels, range(len(self)), strict=True))
+
+    @cached_property
+    def index(self) -> pd.Index:
+        if isinstance(self.labels[0], tuple):
+            return pd.Index([":".join(map(str, label)) for label in self.labels])
+        return pd.Index(self.labels)
+
+    def codes(self, local: Codes, labels: list[Any], name: str) -> tuple[Codes, list[Any]]:
+        """The codes of `labels[local]`, and the unseen labels, whose codes follow the known."""
+        found = list(map(self.code_of.get, labels))
+        unseen: dict[Any, int] = {}
+        if None in found:
+            for at in [at for at, code in enumerate(found) if code is None]:
+                label = _conformed(labels[at], self.labels[0], name)
+                found[at] = self.code_of.get(label)
+                if found[at] is None:
+                    found[at] = unseen.setdefault(label, len(self) + len(unseen))
+        return np.array(found, np.intp)[local], list(unseen)
+
+    def extended(self, labels: list[Any]) -> "Levels":
+        levels = Levels(self.labels + labels)
+        # Copying the table is far quicker than hashing every label again.
+        added = {label: len(self) + at for at, label in enumerate(labels)}
+        vars(levels)["code_of"] = self.code_of | added
+        return levels
+
+    def near(self, label: Any) -> str | None:
+        """A known level that differs from `label` only in case or outer spaces."""
+        if not isinstance(label, str):
+            return None
+        bare = label.strip()
+        spellings = (bare, bare.lower(), bare.upper(), bare.title(), bare.capitalize())
+        return next((spelling for spelling in spellings if spelling in self.code_of), None)
+
+    def to_state(self) -> State:
+        first = self.labels[0]
+        if isinstance(first, tuple):
+            parts = zip(*self.labels, strict=True)
+            return {"type": "tuples", "parts": [Levels(list(part)).to_state() for part in parts]}
+        if isinstance(first, pd.Timestamp):
+            instants = np.array([label.asm8 for label in self.labels], "M8[us]").view(np.int64)
+            return {"type": "dates", "microseconds": instants, "zone": str(first.tz or "")}
+        return {"type": "plain", "labels": list(self.labels)}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Levels":
+        if state["type"] == "tuples":
+            parts = [cls.from_state(part).labels for part in state["parts"]]
+            return cls(list(zip(*parts, strict=True)))
+        if state["type"] == "dates":
+            return cls(list(dates(state["microseconds"], state["zone"])))
+        return cls(list(state["labels"]))
+
+
+def crossed(columns: Sequence[Column]) -> tuple[Codes, list[Any]]:
+    """Codes into the combinations that occur, and those combinations."""
+    if len(columns) == 1:
+        return columns[0].factorized
+    codes, first = columns[0].factorized
+    labels = [(label,) for label in first]
+    for column in columns[1:]:
+        inner, names = column.factorized
+        codes, pairs = factorize(codes.astype(np.int64) * len(names) + inner)
+        left, right = np.divmod(pairs, len(names))
+        labels = [
+            (*labels[i], names[j]) for i, j in zip(left.tolist(), right.tolist(), strict=True)
+        ]
+    return codes, labels
+
+
+def tidied(labels: list[Any]) -> list[Any]:
+    """Whole floats as integers, since one missing value turns a column of years into floats."""
+    if isinstance(labels[0], tuple):
+        return list(zip(*(tidied(list(part)) for part in zip(*labels, strict=True)), strict=True))
+    if isinstance(labels[0], float) and all(float(label).is_integer() for label in labels):
+        return [int(label) for label in labels]
+    return labels
+
+
+def _conformed(label: Any, known: Any, name: str) -> Any:
+    """`label` in the type of the known levels, so that a change of dtype makes no new levels."""
+    if isinstance(known, tuple):
+        return tuple(_conformed(*pair, name) for pair in zip(label, known, strict=True))
+    if isinstance(label, float) and label.is_integer() and not isinstance(known, float):
+        label = int(label)
+    if isinstance(known, str) and isinstance(label, int | float):
+        return str(label)
+    if _sort(label) != _sort(known):
+        raise DataError(
+            f"{name!r} holds values such as {label!r}, but the model knows levels such as "
+            f"{known!r}. Give the column the type that it had in the fit."
+        )
+    return label.tz_convert(known.tz) if getattr(known, "tz", None) else label
+
+
+def _sort(label: Any) -> tuple[bool, bool, bool]:
+    return isinstance(label, str), isinstance(label, pd.Timestamp), bool(getattr(label, "tz", None))

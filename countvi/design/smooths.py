@@ -1,0 +1,209 @@
+"""A smooth term: its basis, its curves, and the columns that it gives each row."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countvi.arrays import Array
+from countvi.design.column import MICROSECONDS_A_DAY, Column, dates, to_column
+from countvi.design.rows import Band
+from countvi.design.scope import as_numbers
+from countvi.design.splines import Spline
+from countvi.design.surface import Surface
+from countvi.design.variables import Values, Variable, blocks_of_rows
+from countvi.errors import DataError
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The part of a smooth that has one variance: all of it, or one level of its `by=`."""
+
+    name: str  # its block's
+    level: Any  # None without a factor `by=`
+    columns: slice  # its penalised coefficients, among the dense ones
+    n_unpenalised: int  # the fixed columns that it supplies
+    ranges: tuple[tuple[float, float], ...]  # observed, of each variable, in its own rows
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    name: str
+    axes: tuple[Variable, ...]
+    zones: tuple[str | None, ...]  # of each axis: None for numbers, "" for dates without a zone
+    by_variable: Variable | None
+    basis: Spline | Surface
+    extent: Array  # (curve, axis, 2): the least and greatest values seen
+    start: int = 0  # of its penalised coefficients, among the dense ones
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def kind(self) -> str:
+        if isinstance(self.basis, Surface):
+            return "surface"
+        return "cyclic" if self.basis.cyclic else "spline"
+
+    @property
+    def k(self) -> int:
+        return self.basis.transform.shape[1]
+
+    @property
+    def period(self) -> float | None:
+        return self.basis.length if self.kind == "cyclic" else None
+
+    @property
+    def by(self) -> str | None:
+        return self.by_variable.expression.name if self.by_variable else None
+
+    @property
+    def by_levels(self) -> pd.Index | None:
+        levels = self.by_variable and self.by_variable.levels
+        return levels.index if levels else None
+
+    @property
+    def ranges(self) -> tuple[tuple[float, float], ...]:
+        """The observed range of each variable, over all curves."""
+        lows, highs = self.extent[..., 0].min(axis=0), self.extent[..., 1].max(axis=0)
+        return tuple(zip(lows.tolist(), highs.tolist(), strict=True))
+
+    @property
+    def curves(self) -> tuple[Curve, ...]:
+        levels = self.by_variable and self.by_variable.levels
+        unpenalised = (self.kind != "cyclic") * len(self.axes) + (self.by_variable is not None)
+        return tuple(
+            Curve(
+                f"{self.name}[{level}]" if levels else self.name,
+                level,
+                slice(self.start + at * self.k, self.start + (at + 1) * self.k),
+                unpenalised,
+                tuple((low, high) for low, high in self.extent[at].tolist()),
+            )
+            for at, level in enumerate(levels.labels if levels else [None])
+        )
+
+    @property
+    def width(self) -> int:
+        """The number of its raw columns."""
+        return len(self.extent) * len(self.basis.transform)
+
+    @property
+    def inputs(self) -> tuple[Variable, ...]:
+        return (*self.axes, self.by_variable) if self.by_variable else self.axes
+
+    @property
+    def fixed_terms(self) -> list[frozenset[str]]:
+        """The terms that make up the unpenalised part of its curves."""
+        terms = supplied_terms(self.axes, self.by_variable, self.kind == "cyclic")
+        intercept = [frozenset[str]()] if self._has_levels else []
+        return intercept + [frozenset(variable.name for variable in term) for term in terms]
+
+    def is_date(self, axis: int = 0) -> bool:
+        return self.zones[axis] is not None
+
+    def to_axis(self, numbers: Array, axis: int = 0) -> Any:
+        """Numbers as the variable's own values: dates, if it held dates."""
+        zone = self.zones[axis]
+        if zone is None:
+            return np.asarray(numbers)
+        return dates(np.rint(np.asarray(numbers) * MICROSECONDS_A_DAY), zone)
+
+    def from_axis(self, values: Any, axis: int = 0) -> Array:
+        """Numbers or dates, as the numbers that `Design.curve` takes."""
+        name = self.variables[axis]
+        column = to_column([values] if np.ndim(values) == 0 else values, name)
+        return axis_numbers(column, name, self.zones[axis])
+
+    def band(self, values: Values, length: int) -> Band:
+        assert isinstance(self.basis, Spline)
+        x, size = values[self.axes[0].name], len(self.basis.transform)
+        first, touched = np.empty(length, np.int32), np.empty((4, length))
+        for at in blocks_of_rows(length, 8):
+            first[at], touched[:, at] = self.basis.evaluate(x[at])
+        if self.by_variable and self._has_levels:
+            first += size * values[self.by_variable.name]
+        elif self.by_variable:
+            touched *= values[self.by_variable.name]
+        return Band(first, touched, self.width)
+
+    def dense(self, values: Values, at: slice) -> Array:
+        """A surface's raw columns, for the rows `at`."""
+        assert isinstance(self.basis, Surface)
+        radial = self.basis.evaluate(*(values[axis.name][at] for axis in self.axes))
+        if self.by_variable is None:
+            return radial
+        by = self.by_variable.columns(values[self.by_variable.name][at], reduced=False)
+        return (by[:, None] * radial).reshape(self.width, -1)
+
+    def penalised(self, values: Values) -> Array:
+        """The (n, k) penalised columns of one curve, before scaling."""
+        axes = [values[name] for name in self.variables]
+        if isinstance(self.basis, Surface):
+            return self.basis.evaluate(*axes).T @ self.basis.transform
+        first, touched = self.basis.evaluate(*axes)
+        return np.einsum("jn,jnk->nk", touched, self.basis.transform[first + np.arange(4)[:, None]])
+
+    def extent_of(self, values: Values) -> Array:
+        """`extent`, widened to take in these rows."""
+        extent = self.extent.copy()
+        for at, axis in enumerate(self.axes):
+            x, ends = values[axis.name], extent[:, at]
+            if self.by_variable and self._has_levels:
+                np.minimum.at(ends[:, 0], values[self.by_variable.name], x)
+                np.maximum.at(ends[:, 1], values[self.by_variable.name], x)
+            else:
+                ends[0] = min(ends[0, 0], x.min()), max(ends[0, 1], x.max())
+        return extent
+
+    def widened(self, values: Values) -> "Smooth":
+        extent = self.extent_of(values)
+        return self if (extent == self.extent).all() else replace(self, extent=extent)
+
+    def beyond_range(self, values: Values) -> str | None:
+        """A variable that has values past the ends of the basis."""
+        if self.kind == "cyclic":
+            return None
+        reach = self.basis.length * (0.55 if self.kind == "surface" else 0.5)
+        centres = self.basis.origin if self.kind == "surface" else [self.basis.origin + reach]
+        for name, centre in zip(self.variables, np.asarray(centres).tolist(), strict=True):
+            if np.abs(values[name] - centre).max() > reach:
+                return name
+        return None
+
+    @property
+    def _has_levels(self) -> bool:
+        return self.by_variable is not None and self.by_variable.levels is not None
+
+
+def supplied_terms(
+    axes: tuple[Variable, ...], by: Variable | None, cyclic: bool
+) -> list[tuple[Variable, ...]]:
+    """The fixed terms that a smooth brings with it."""
+    lines: list[tuple[Variable, ...]] = [] if cyclic else [(axis,) for axis in axes]
+    if by is None:
+        return lines
+    crossed = [(by,), *((*line, by) for line in lines)]
+    return lines + crossed if by.levels else crossed
+
+
+def axis_numbers(column: Column, name: str, zone: str | None) -> Array:
+    """Values given for a smooth's variable. Dates without a time zone are read in its zone."""
+    if column.missing is not None:
+        raise DataError(f"The values given for {name!r} have missing ones. Remove those.")
+    if zone is not None and column.labels:
+        column = to_column(_parsed_dates(column.to_pandas(), name), name)
+    if column.zone is not None and (zone is None or (column.zone and not zone)):
+        raise DataError(f"The values given for {name!r} are {column.kind}, unlike the variable.")
+    if zone and column.zone == "":
+        column = to_column(dates(column.values, "").tz_localize(zone), name)
+    return as_numbers(column, name)
+
+
+def _parsed_dates(texts: pd.Series, name: str) -> pd.Series:
+    try:
+        return pd.to_datetime(texts, format="ISO8601")
+    except ValueError as error:
+        raise DataError(f"Give dates for {name!r}, or text such as '2024-01-31'.") from error

@@ -1,0 +1,110 @@
+"""Frames of every supported library, behind one way to ask for a column."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countvi.design.column import Column, to_column
+from countvi.errors import DataError
+from countvi.formula.syntax import suggestion
+
+_SHOWN_COLUMNS = 12
+
+
+@dataclass(frozen=True)
+class Source:
+    names: list[str]
+    fetch: Callable[[int], Any]  # the column at a position in `names`
+    length: int
+    index: pd.Index | None = None
+
+    def read(self, name: str) -> Column:
+        if name not in self.names:
+            raise DataError(no_such_column(name, self.names))
+        if self.names.count(name) > 1:
+            raise DataError(f"The data has several columns named {name!r}. Rename or drop some.")
+        values = self.fetch(self.names.index(name))
+        return self.fitted_to_rows(values, name)
+
+    def fitted_to_rows(self, values: Any, name: str) -> Column:
+        """`values` as a column of this data; a single value stands for every row."""
+        if _is_scalar(values):
+            column = to_column([values[()] if isinstance(values, np.ndarray) else values], name)
+            return column if self.length == 1 else _repeated(column, self.length)
+        if isinstance(values, pd.Series) and self.index is not None:
+            self._check_index(values, name)
+        column = to_column(values, name)
+        if len(column.values) != self.length:
+            raise DataError(
+                f"{name!r} has {len(column.values)} values, but the data has {self.length} rows. "
+                "Give one value a row."
+            )
+        return column
+
+    def _check_index(self, values: pd.Series, name: str) -> None:
+        if len(values) == self.length and not values.index.equals(self.index):
+            raise DataError(
+                f"The index of {name!r} differs from the data's, so its rows may not match. Use "
+                ".reindex(data.index) to match by label, or .to_numpy() to match by position."
+            )
+
+
+def is_dask(data: Any) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "columns")
+
+
+def to_source(data: Any) -> Source:
+    if isinstance(data, pd.DataFrame):
+        keys = data.columns.tolist()
+        return Source(list(map(str, keys)), lambda at: data[keys[at]], len(data), data.index)
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if isinstance(data, pd.Series):
+        return _from_mapping(data.to_dict())
+    library = type(data).__module__.partition(".")[0]
+    if library == "polars" and hasattr(data, "to_series"):
+        return Source(data.columns, data.to_series, data.height)
+    if library == "pyarrow" and hasattr(data, "column_names"):
+        return Source(data.column_names, data.column, data.num_rows)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return _from_mapping({name: data[name] for name in data.dtype.names})
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        return to_source(pd.DataFrame(data))
+    raise DataError(
+        "The data must be a pandas or polars frame, an Arrow table or a dict of columns, not "
+        f"{type(data).__name__}. A lazy frame needs .collect() or .compute() here."
+    )
+
+
+def no_such_column(name: str, names: Sequence[str]) -> str:
+    shown = ", ".join(map(repr, names[:_SHOWN_COLUMNS])) + ", ..." * (len(names) > _SHOWN_COLUMNS)
+    hint = suggestion(name, names)
+    longer = [other for other in names if name in other and not other.isidentifier()]
+    if any(separator in other for other in longer for separator in ";\t,|"):
+        hint = " The file seems to have been read with the wrong separator: set sep=."
+    elif longer:
+        hint = f" Did you mean {longer[0]!r}? Write it in backticks: `{longer[0]}`."
+    elif any(other.startswith("Unnamed: ") for other in names[1:]):
+        hint += " If the file has title rows above its header, set skiprows=."
+    return f"The data has no column {name!r}.{hint} Its columns are: {shown}."
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> Source:
+    columns = list(data.values())
+    length = next((len(values) for values in columns if not _is_scalar(values)), 1)
+    index = next((values.index for values in columns if isinstance(values, pd.Series)), None)
+    return Source(list(map(str, data)), columns.__getitem__, length, index)
+
+
+def _is_scalar(values: Any) -> bool:
+    if isinstance(values, np.ndarray):
+        return values.ndim == 0
+    return isinstance(values, str | bytes) or not hasattr(values, "__len__")
+
+
+def _repeated(column: Column, length: int) -> Column:
+    missing = None if column.missing is None else column.missing.repeat(length)
+    return Column(column.values.repeat(length), missing, column.labels, zone=column.zone)

@@ -1,0 +1,120 @@
+"""Builds a model's columns from its formula and the survey of its data."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from countvi.design.bases import choose_basis, declared_ranges, requested_k
+from countvi.design.coding import Coder, matrix_of
+from countvi.design.groups import Grouping
+from countvi.design.levels import Levels
+from countvi.design.limits import MAX_GROUP_EFFECTS, check_dense_size
+from countvi.design.notes import Notes
+from countvi.design.recipe import Model
+from countvi.design.smooths import Smooth, supplied_terms
+from countvi.design.survey import Survey
+from countvi.design.text import check_spellings
+from countvi.design.variables import Matrix, Variable
+from countvi.errors import FormulaError
+from countvi.formula import Formula, SmoothTerm, Term
+from countvi.formula.terms import term_name
+
+Inputs = tuple[tuple[Variable, ...], Variable | None]  # a smooth's axes and its by=
+
+
+def build_model(
+    formula: Formula,
+    survey: Survey,
+    context: Mapping[str, Any],
+    ranges: Mapping[str, Any],
+    notes: Notes,
+) -> Model:
+    coder = Coder(survey, context, notes)
+    written = [tuple(map(coder.variable, term)) for term in formula.fixed]
+    inputs = {t: (tuple(map(coder.number, t.variables)), coder.by(t)) for t in formula.smooths}
+    fixed = _fixed_matrix(written, inputs)
+    _check_size(fixed, inputs, context)
+    _check_names(fixed)
+    declared = declared_ranges(formula, ranges, survey)
+    smooths = tuple(
+        Smooth(
+            term.name,
+            axes,
+            tuple(survey.kinds[axis].zone for axis in term.variables),
+            by,
+            choose_basis(term, survey.sketches[term.variables], declared, context, notes),
+            np.tile([np.inf, -np.inf], (_n_curves(by), len(axes), 1)),
+        )
+        for term, (axes, by) in inputs.items()
+    )
+    groupings = tuple(_grouping(group, formula, coder) for group in formula.groups)
+    return Model(formula.response, formula.offsets, fixed, {}, smooths, groupings)
+
+
+def _fixed_matrix(written: list[tuple[Variable, ...]], inputs: dict[SmoothTerm, Inputs]) -> Matrix:
+    supplied = [
+        term
+        for smooth, (axes, by) in inputs.items()
+        for term in supplied_terms(axes, by, cyclic=smooth.period is not None)
+    ]
+    # A numeric `year` lies in the span of the factor that by=year supplies.
+    factors = {by.expression: by for _, by in inputs.values() if by and by.levels}
+    spans = set(map(frozenset, supplied))
+
+    def respelt(term: tuple[Variable, ...]) -> tuple[Variable, ...]:
+        as_factors = tuple(factors.get(variable.expression, variable) for variable in term)
+        return as_factors if frozenset(as_factors) in spans else term
+
+    return matrix_of([*map(respelt, written), *supplied])
+
+
+def _n_curves(by: Variable | None) -> int:
+    return by.width(reduced=False) if by else 1
+
+
+def _check_size(
+    fixed: Matrix, inputs: dict[SmoothTerm, Inputs], context: Mapping[str, Any]
+) -> None:
+    widths: Counter[str] = Counter()
+    for product in fixed.products:
+        widths[":".join(v.expression.text for v, _ in product.parts)] += product.width
+    for term, (_, by) in inputs.items():
+        k = requested_k(term, context)
+        widths[f"{term.name} with k={k}"] = k * _n_curves(by)
+    check_dense_size(widths)
+    if not fixed.width:
+        raise FormulaError("The model has no fixed column. Keep the intercept, or add a term.")
+
+
+def _check_names(fixed: Matrix) -> None:
+    name, count = Counter(fixed.names).most_common(1)[0]
+    if count > 1:
+        raise FormulaError(f"Two coefficients would be named {name!r}. Rename that column.")
+
+
+def _grouping(group: Term, formula: Formula, coder: Coder) -> Grouping:
+    name = term_name(group)
+    bars = [bar for bar in formula.bars if bar.group == group]
+    each = [matrix_of(tuple(map(coder.variable, term)) for term in bar.effects) for bar in bars]
+    matrix = Matrix(tuple(product for part in each for product in part.products))
+    if not 0 < matrix.width <= MAX_GROUP_EFFECTS:
+        raise FormulaError(
+            f"{matrix.width:,} effects vary by {name}, where 1 to {MAX_GROUP_EFFECTS} may. For a "
+            f"factor f with many levels, write (1 | {name}/f)."
+        )
+    effect, count = Counter(matrix.names).most_common(1)[0]
+    if count > 1:
+        raise FormulaError(
+            f"The effect {effect} by {name} is in two bars. A bar has an intercept unless it "
+            f"starts with 0, as in (1 | {name}) + (0 + x | {name})."
+        )
+    sizes: list[int] = []
+    for bar, part in zip(bars, each, strict=True):
+        sizes += [part.width] if bar.correlated and part.width else [1] * part.width
+    levels = Levels.sorted(coder.survey.labels[group], name)
+    parts = zip(*levels.labels, strict=True) if len(group) > 1 else [levels.labels]
+    for expression, labels in zip(group, parts, strict=True):
+        check_spellings(expression.name, list(dict.fromkeys(labels)), coder.notes)
+    return Grouping(name, group, levels, matrix, tuple(sizes), np.eye(matrix.width))

@@ -1,0 +1,187 @@
+"""The first pass over the data: totals, levels, and the distinct values that knots come from."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.design.column import Column
+from countvi.design.levels import crossed
+from countvi.design.table import Table
+from countvi.errors import DataError
+from countvi.formula import Expression, Formula, Term
+
+SKETCH_SIZE = 100_000
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a column, or an expression's result, holds."""
+
+    name: str
+    zone: str | None
+    fields: tuple[str, ...]
+    categories: list[Any] | None  # in their declared order
+
+    @classmethod
+    def of(cls, column: Column) -> "Kind":
+        return cls(
+            column.kind, column.zone, column.fields, column.labels if column.declared else None
+        )
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The sorted distinct values, or a sample of them that no partitioning changes.
+
+    The points of a surface are complex numbers.
+    """
+
+    distinct: Array
+    ranges: Array  # (axes, 2)
+
+    @classmethod
+    def of(cls, axes: list[Array]) -> "Sketch":
+        points = axes[0] if len(axes) == 1 else axes[0] + 1j * axes[1]
+        ranges = np.array([[axis.min(), axis.max()] for axis in axes])
+        return cls(_thinned(np.unique(points)), ranges)
+
+    def __add__(self, other: "Sketch") -> "Sketch":
+        distinct = _thinned(np.union1d(self.distinct, other.distinct))
+        return Sketch(distinct, widest(self.ranges, other.ranges))
+
+
+@dataclass(frozen=True)
+class Survey:
+    dropped: Counter[str]
+    n_dropped: int
+    n_rows: int
+    weight: float
+    count: float  # Σ w y
+    log_exposure: float  # log Σ w exp(offset)
+    offset_range: Array
+    kinds: dict[Expression, Kind]
+    labels: dict[Term, set[Any]]
+    sketches: dict[Term, Sketch]
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            self.dropped + other.dropped,
+            self.n_dropped + other.n_dropped,
+            self.n_rows + other.n_rows,
+            self.weight + other.weight,
+            self.count + other.count,
+            float(np.logaddexp(self.log_exposure, other.log_exposure)),
+            widest(self.offset_range, other.offset_range),
+            merged(self.kinds, other.kinds, _common_kind),
+            merged(self.labels, other.labels, lambda _, a, b: a | b),
+            merged(self.sketches, other.sketches, lambda _, a, b: a + b),
+        )
+
+
+def survey(formula: Formula, table: Table) -> Survey:
+    if not table.length:
+        no_range = np.array([np.inf, -np.inf])
+        return Survey(table.dropped, table.n_dropped, 0, 0.0, 0.0, -np.inf, no_range, {}, {}, {})
+    y, offset = table.counts(formula.response), table.total_offset(formula.offsets)
+    weights = np.ones(table.length) if table.weights is None else table.weights
+    columns = [Expression.column(name) for name in table.columns]
+    described = [*predictors(formula), *(c for c in columns if c.name not in table.scope.constants)]
+    top = offset.max()
+    return Survey(
+        table.dropped,
+        table.n_dropped,
+        table.length,
+        float(weights.sum()),
+        float(weights @ y),
+        float(top + np.log(weights @ np.exp(offset - top))),
+        np.array([offset.min(), top]),
+        {expression: Kind.of(table.column(expression)) for expression in described},
+        {
+            term: set(crossed([_single(table, e) for e in term])[1])
+            for term in _labelled(formula, table)
+        },
+        {term: Sketch.of([_axis(table, e) for e in term]) for term in _sketched(formula, table)},
+    )
+
+
+def predictors(formula: Formula) -> list[Expression]:
+    """Every expression on the right that is evaluated row by row, offsets aside."""
+    found = [factor.inner for factor in formula.factors]
+    found += [e for smooth in formula.smooths for e in (*smooth.variables, smooth.by) if e]
+    return list(dict.fromkeys([*found, *(e for group in formula.groups for e in group)]))
+
+
+def widest(first: Array, second: Array) -> Array:
+    """The union of ranges, whose two ends are on the last axis."""
+    ends = np.minimum(first[..., 0], second[..., 0]), np.maximum(first[..., 1], second[..., 1])
+    return np.stack(ends, axis=-1)
+
+
+def merged(
+    first: dict[Key, Value], second: dict[Key, Value], combine: Callable[[Key, Value, Value], Value]
+) -> dict[Key, Value]:
+    both = {key: combine(key, first[key], second[key]) for key in first if key in second}
+    return first | second | both
+
+
+def _labelled(formula: Formula, table: Table) -> set[Term]:
+    found = {f.inner for f in formula.factors if f.function == "C" or table.column(f).labels}
+    for smooth in formula.smooths:
+        if smooth.by and smooth.by_reading != "numeric":
+            plain_numbers = table.column(smooth.by).kind == "numbers"
+            if smooth.by_reading == "factor" or not plain_numbers:
+                found.add(smooth.by)
+    return {(expression,) for expression in found} | set(formula.groups)
+
+
+def _sketched(formula: Formula, table: Table) -> list[Term]:
+    found = [smooth.variables for smooth in formula.smooths]
+    for smooth in formula.smooths:
+        if smooth.by and (
+            smooth.by_reading == "numeric" or _single(table, smooth.by).kind == "numbers"
+        ):
+            found.append((smooth.by,))
+    return list(dict.fromkeys(found))
+
+
+def _single(table: Table, expression: Expression) -> Column:
+    column = table.column(expression)
+    if column.fields:
+        raise DataError(f"{expression.text} gives several columns, where one is needed.")
+    return column
+
+
+def _axis(table: Table, expression: Expression) -> Array:
+    _single(table, expression)
+    return table.numbers(expression)
+
+
+def _common_kind(expression: Expression, first: Kind, second: Kind) -> Kind:
+    if first.name != second.name:
+        raise DataError(
+            f"{expression.name!r} holds {first.name} in one partition and {second.name} in "
+            "another. Give it one dtype."
+        )
+    # Partitions that disagree on the categories did not have them declared.
+    same = first.categories == second.categories
+    return first if same else Kind(first.name, first.zone, first.fields, None)
+
+
+def _thinned(distinct: Array) -> Array:
+    """The values with the smallest hashes (splitmix64)."""
+    if len(distinct) <= SKETCH_SIZE:
+        return distinct
+    hashes = np.zeros(len(distinct), np.uint64)
+    for part in (distinct.real, distinct.imag) if np.iscomplexobj(distinct) else (distinct,):
+        hashes ^= (part + 0.0).view(np.uint64)  # adding 0 makes -0.0 and 0.0 alike
+        for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            hashes ^= hashes >> np.uint64(shift)
+            hashes *= np.uint64(multiplier)
+    return distinct[hashes <= np.partition(hashes, SKETCH_SIZE - 1)[SKETCH_SIZE - 1]]

@@ -1,0 +1,72 @@
+"""Checks on text: numbers or dates that arrived as text, and levels that are nearly the same."""
+
+import re
+import unicodedata
+from typing import Any
+
+from countvi.design.notes import Notes, listed
+from countvi.errors import DataError
+
+MAX_CODED_LEVELS = 30
+MAX_BINNED_LEVELS = 10
+
+_NUMBER = re.compile(
+    r"\s*[<>≤≥~=]*\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,'’_\s]*([eE][-+]?\d+)?\s*[%$€£*)]?\s*"
+)
+_WITH_UNIT = re.compile(r"\s*[-+]?\d[\d.,\s]*([^\W\d]|[°/ ]){1,6}\s*")
+_WHOLE = re.compile(r"-?\d+")
+_PLAIN = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+_DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([T ].*)?")
+_BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing", "nd"}
+
+
+def not_numbers(name: str, labels: list[Any]) -> DataError:
+    """The error for labels where numbers are needed."""
+    texts = [str(label) for label in labels]
+    example = next((text for text in texts if not _PLAIN.fullmatch(text)), texts[0])
+    if _DATE.fullmatch(example):
+        remedy = "Convert dates with pd.to_datetime"
+    else:
+        remedy = (
+            "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or "
+            "na_values= set"
+        )
+    return DataError(f"{name!r} holds text, such as {example!r}, where numbers belong. {remedy}.")
+
+
+def check_meant_as_factor(name: str, labels: list[Any], declared: bool, notes: Notes) -> None:
+    """Refuse, or at least remark on, a factor whose levels look like measurements."""
+    if not isinstance(labels[0], str) or (declared and len(labels) <= MAX_CODED_LEVELS):
+        return
+    filled = [label for label in labels if label.strip().casefold() not in _BLANKS]
+    many = len(labels) > MAX_CODED_LEVELS
+    patterns = (_NUMBER, _DATE, _WITH_UNIT) if many else (_NUMBER,)
+    numbers = [label for label in filled if any(p.fullmatch(label) for p in patterns)]
+    if not numbers or 2 * len(numbers) < len(filled):
+        return
+    whole = len(filled) == len(labels) and all(map(_WHOLE.fullmatch, numbers))
+    limit = MAX_CODED_LEVELS if len(numbers) == len(labels) else MAX_BINNED_LEVELS
+    if not declared and not (whole and len(labels) <= limit):
+        raise DataError(f"{not_numbers(name, labels)} If it is a factor, write C({name}).")
+    notes.warn(
+        f"{name!r} holds numbers as text, such as {numbers[0]!r}, and is used as a factor with "
+        f"{len(labels)} levels. Write C({name}) to confirm that, or convert it with pd.to_numeric."
+    )
+
+
+def check_spellings(name: str, labels: list[Any], notes: Notes) -> None:
+    if not isinstance(labels[0], str):
+        return
+    seen: dict[str, str] = {}
+    twins = []
+    for label in labels:
+        folded = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+        if (first := seen.setdefault(folded, label)) != label:
+            twins.append(f"{first!r} and {label!r}")
+    if twins:
+        notes.warn(
+            f"{name!r} has levels that differ only in case or spaces: {listed(twins)}. They are "
+            "kept apart; use .str.strip().str.lower() to merge them."
+        )
+    if "" in seen:
+        notes.warn(f"{name!r} has the blank level {seen['']!r}. If it means missing, make it NaN.")

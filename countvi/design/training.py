@@ -1,0 +1,172 @@
+"""Learns a design from a formula and data, in a few folds over the data's partitions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countvi.arrays import Array
+from countvi.design import cautions
+from countvi.design.calls import check_row_wise, learn_calls
+from countvi.design.design import Design
+from countvi.design.layout import Layout
+from countvi.design.notes import Notes
+from countvi.design.parts import InMemory, Lazy, Parts
+from countvi.design.passes import learn_recipe, measure_rows
+from countvi.design.penalised import laid_out
+from countvi.design.reader import Reader, index_of
+from countvi.design.recipe import Model
+from countvi.design.rows import Rows
+from countvi.design.scope import Scope
+from countvi.design.sources import Source, is_dask, no_such_column, to_source
+from countvi.design.structure import build_model
+from countvi.design.survey import Survey, predictors, survey
+from countvi.design.table import Table, check_missing_option, describe_missing, read_table
+from countvi.errors import DataError, FormulaError
+from countvi.formula import Formula, parse
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """A design and the rows that it was learned from. What needs them at hand is None on Dask."""
+
+    design: Design
+    rows: Parts[Rows]  # complete rows with weights above zero, in the data's order
+    index: pd.Index | None  # of those rows
+    complete: Array | None  # which of the data's rows they are
+    full_index: pd.Index | None
+    nobs: float
+    dropped: dict[str, int]
+    n_dropped: int
+    notes: tuple[str, ...]
+    # By smooth: its variables as numbers, then the codes or values of its by=. Empty on Dask.
+    smooth_values: dict[str, tuple[Array, ...]]
+
+
+def learn(
+    formula: str,
+    data: Any,
+    *,
+    offset: Any = None,
+    exposure: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    ranges: Mapping[str, Any] | None = None,
+    streaming: bool = False,
+) -> Training:
+    """Check `data`, and learn from it the levels, knots and scalings of `formula`."""
+    check_missing_option(missing)
+    context, extras = _mapping(context, "context"), given_extras(offset, exposure, weights)
+    source = None if is_dask(data) else to_source(data)
+    columns = [str(name) for name in data.columns] if source is None else source.names
+    named = [given for given in extras.values() if isinstance(given, str)]
+    parsed = parse(formula, (name for name in columns if name not in named), context)
+    expressions = [parsed.response, *predictors(parsed), *parsed.offsets]
+    scope = Scope.bind(expressions, columns, context)
+    names = scope.columns_of(expressions)
+    for name in [*names, *named]:
+        if name not in columns:
+            raise (FormulaError if name in names else DataError)(no_such_column(name, columns))
+    tables = _tables(data, source, names, extras, scope)
+    scope = learn_calls(expressions, tables, scope)
+    tables = tables.map(partial(Table.with_scope, scope=scope))
+    notes = Notes()
+    found = checked_survey(parsed, tables, missing, notes)
+    model = build_model(parsed, found, context, _mapping(ranges, "ranges"), notes)
+    zoned = {
+        e.name: bool(k.zone) for e, k in found.kinds.items() if e.is_column and k.zone is not None
+    }
+    reader = Reader(scope, remembered(extras), zoned)
+    return train(formula, model, reader, tables, source, found, notes, streaming)
+
+
+def given_extras(offset: Any, exposure: Any, weights: Any) -> dict[str, Any]:
+    extras = {"offset": offset, "exposure": exposure, "weights": weights}
+    return {role: given for role, given in extras.items() if given is not None}
+
+
+def remembered(extras: Mapping[str, Any]) -> dict[str, str | None]:
+    return {role: given if isinstance(given, str) else None for role, given in extras.items()}
+
+
+def checked_survey(formula: Formula, tables: Parts[Table], missing: str, notes: Notes) -> Survey:
+    found = tables.fold(partial(_survey, formula), add)
+    report = describe_missing(found.dropped, found.n_dropped, missing) if found.n_dropped else ""
+    if not found.n_rows:
+        cause = f"{report} Fill them, or leave those columns out." if report else ""
+        raise DataError(
+            f"No rows are left to fit. {cause or 'The data is empty, or all weights are 0.'}"
+        )
+    if found.count == 0:
+        raise DataError(
+            f"All counts in {formula.response.name!r} are zero, so no rate can be estimated. Check "
+            "the column, or add rows with counts above 0."
+        )
+    if report:
+        notes.warn(report)
+    cautions.warn_of_offsets(found, notes)
+    return found
+
+
+def train(
+    formula: str,
+    model: Model,
+    reader: Reader,
+    tables: Parts[Table],
+    source: Source | None,
+    found: Survey,
+    notes: Notes,
+    streaming: bool = False,
+) -> Training:
+    recipe, constant = learn_recipe(model, tables, found.weight, notes)
+    rows = tables.map(recipe.training_rows)
+    raw_totals, scales, within = measure_rows(recipe, rows, streaming)
+    transform, blocks = laid_out(recipe, scales)
+    factors = tuple(
+        g.factor(parents) for g, parents in zip(recipe.model.groupings, within, strict=True)
+    )
+    cautions.warn_of_groups(recipe.model, factors, found, streaming, notes)
+    centre = constant * (np.log(found.count) - found.log_exposure)
+    mean_count = found.count / found.weight
+    layout = Layout(transform, recipe.whitening.to_beta, centre, mean_count, blocks, factors)
+    design = Design(formula, layout, raw_totals @ transform / found.weight, recipe, reader, scales)
+    totals = found.weight, dict(found.dropped), found.n_dropped, tuple(notes.sentences)
+    if source is None or not isinstance(tables, InMemory):
+        return Training(design, rows, None, None, None, *totals, {})
+    table, whole = tables.part, index_of(source)
+    index = whole if table.length == len(whole) else whole[table.complete]
+    values = {s.name: tuple(v.read(table) for v in s.inputs) for s in design.smooths}
+    return Training(design, rows, index, table.complete, whole, *totals, values)
+
+
+def _mapping(given: Any, name: str) -> Mapping[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f"{name}= must be a dict by name, not {type(given).__name__}.")
+    return given or {}
+
+
+def _tables(
+    data: Any, source: Source | None, names: list[str], extras: Mapping[str, Any], scope: Scope
+) -> Parts[Table]:
+    if source is not None:
+        return InMemory(read_table(source, names, extras, scope))
+    for role, given in extras.items():
+        if not isinstance(given, str | int | float):
+            raise DataError(f"With a Dask frame, {role}= must be the name of one of its columns.")
+    wanted = {*names, *extras.values()}
+    partitions = data[[name for name in data.columns if str(name) in wanted]].to_delayed()
+    return Lazy(partitions).map(partial(_read_partition, names, extras, scope))
+
+
+def _read_partition(names: list[str], extras: Mapping[str, Any], scope: Scope, frame: Any) -> Table:
+    return read_table(to_source(frame), names, extras, scope)
+
+
+def _survey(formula: Formula, table: Table) -> Survey:
+    check_row_wise([formula.response, *predictors(formula), *formula.offsets], table)
+    return survey(formula, table)

@@ -1,0 +1,193 @@
+"""Splits a formula into its response, fixed terms, offsets, smooths and bars."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+from countvi.errors import FormulaError
+from countvi.formula.algebra import expand
+from countvi.formula.expression import Expression
+from countvi.formula.special import read_offset, read_smooth, refuse_foreign_calls
+from countvi.formula.syntax import closing_brackets, error_at
+from countvi.formula.terms import Bar, Formula, SmoothTerm, Term
+
+_WORD = re.compile(r"[\w.]+")
+_OPERATOR = re.compile(r"%in%|\*\*|[-+*/:^]")
+_BAR = re.compile(r"\|\|?")
+_LONE_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
+
+
+@dataclass(frozen=True)
+class _Bracket:
+    """A bracket with a bar in it, which may stand for several bars: `(1 | a/b)`."""
+
+    text: str
+    bars: tuple[Bar, ...]
+
+
+_Atom = Expression | _Bracket
+
+
+def parse(text: str, columns: Iterable[str] = (), context_names: Iterable[str] = ()) -> Formula:
+    """Read a formula. `columns` are what a `.` stands for, less those in the response."""
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be text, as in 'y ~ x', not {type(text).__name__}.")
+    return _parse(text, tuple(columns) if _LONE_DOT.search(text) else (), frozenset(context_names))
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str, columns: tuple[str, ...], context_names: frozenset[str]) -> Formula:
+    reader = _Reader(text, context_names)
+    tildes = [at for at in reader.outside_brackets(0, len(text)) if text[at] == "~"]
+    if len(tildes) > 1:
+        raise error_at(text, tildes[1], "A formula has only one ~.")
+    if not tildes or not text[: tildes[0]].strip() or not text[tildes[0] + 1 :].strip():
+        raise FormulaError(f"{text!r} needs counts, a ~ and predictors, as in 'y ~ x' or 'y ~ 1'.")
+    response = _response(reader, tildes[0])
+    reader.others = [name for name in columns if name not in response.names]
+    return _sorted_out(text, response, reader.terms(tildes[0] + 1, len(text), intercept=True))
+
+
+def _response(reader: "_Reader", end: int) -> Expression:
+    match reader.plain_terms(0, end, intercept=False):
+        case [(response,)] if response.names and response.function != "C":
+            return response
+    raise FormulaError(
+        f"The response {reader.text[:end].strip()!r} must be one column of counts. Put an odd "
+        "name in backticks, and a sum in I(). For a rate, give the counts and exposure=."
+    )
+
+
+def _sorted_out(text: str, response: Expression, terms: list[tuple[_Atom, ...]]) -> Formula:
+    fixed: list[Term] = []
+    offsets: list[Expression] = []
+    smooths: list[SmoothTerm] = []
+    bars: list[Bar] = []
+    for term in terms:
+        match term:
+            case (_Bracket() as bracket,):
+                bars += bracket.bars
+            case (Expression(function="s") as call,):
+                smooths.append(read_smooth(call))
+            case (Expression(function="offset") as call,):
+                offsets.append(read_offset(call))
+            case _:
+                fixed.append(_plain(term))
+    names = [smooth.name for smooth in smooths]
+    for name in names:
+        if names.count(name) > 1:
+            raise FormulaError(f"The formula has two smooths {name}. Keep one.")
+    if (response,) in fixed or any(response in smooth.variables for smooth in smooths):
+        raise FormulaError(f"The response {response.name!r} is also a predictor. Remove it.")
+    return Formula(text, response, tuple(fixed), tuple(offsets), tuple(smooths), _merged(bars))
+
+
+def _merged(bars: list[Bar]) -> tuple[Bar, ...]:
+    """The bars without repeats, and with `b:a` spelt as an earlier `a:b` is."""
+    spelling = {frozenset(bar.group): bar.group for bar in reversed(bars)}
+    respelt = (Bar(bar.effects, spelling[frozenset(bar.group)], bar.correlated) for bar in bars)
+    return tuple(dict.fromkeys(respelt))
+
+
+def _plain(term: tuple[_Atom, ...]) -> Term:
+    for atom in term:
+        if isinstance(atom, _Bracket) or atom.function in ("s", "offset"):
+            raise FormulaError(
+                f"{atom.text} must be a term of its own, added with +. For a curve per level, "
+                "write s(x, by=g); for a slope per group, (1 + x | g)."
+            )
+    return tuple(atom for atom in term if isinstance(atom, Expression))
+
+
+class _Reader:
+    """Rewrites stretches of a formula with stand-in names, for formulaic to expand."""
+
+    def __init__(self, text: str, context_names: frozenset[str]) -> None:
+        self.text, self.context_names = text, context_names
+        self.closes = closing_brackets(text)
+        self.others: list[str] = []
+        self.atoms: dict[_Atom, int] = {}
+
+    def outside_brackets(self, at: int, end: int) -> Iterator[int]:
+        while at < end:
+            yield at
+            at = self.closes.get(at, at) + 1
+
+    def terms(self, start: int, end: int, intercept: bool) -> list[tuple[_Atom, ...]]:
+        products = expand(self._rewritten(start, end), self.text[start:end], intercept)
+        atoms = list(self.atoms)
+        return [tuple(atoms[at] for at in product) for product in products]
+
+    def plain_terms(self, start: int, end: int, intercept: bool) -> list[Term]:
+        return [_plain(term) for term in self.terms(start, end, intercept)]
+
+    def _rewritten(self, at: int, end: int) -> str:
+        pieces: list[str] = []
+        after_term = False
+        while at < end:
+            if self.text[at].isspace():
+                at += 1
+            elif operator := _OPERATOR.match(self.text, at, end):
+                pieces.append(operator[0])
+                at, after_term = operator.end(), False
+            else:
+                piece, stop = self._operand(at, is_power=pieces[-1:] in (["**"], ["^"]))
+                if after_term:
+                    message = "An operator is missing. Add a +, or put backticks round a name."
+                    raise error_at(self.text, at, message)
+                pieces.append(piece)
+                at, after_term = stop, True
+        return " ".join(pieces)
+
+    def _operand(self, at: int, is_power: bool) -> tuple[str, int]:
+        text = self.text
+        if word := _WORD.match(text, at):
+            return self._word(word, is_power)
+        close = self.closes.get(at, at)
+        if text[at] == "`" and close > at + 1:
+            return self._stand_in(Expression.column(text[at + 1 : close])), close + 1
+        if text[at] == "{":
+            return self._code(at + 1, close), close + 1
+        if text[at] == "(":
+            return self._bracket(at, close), close + 1
+        if text[at] == "|":
+            message = "A bar needs brackets round it and its terms, as in y ~ x + (1 | group)."
+        else:
+            message = f"Unexpected {text[at]!r}. Put a name in backticks, or a calculation in I()."
+        raise error_at(text, at, message)
+
+    def _word(self, word: re.Match[str], is_power: bool) -> tuple[str, int]:
+        start, end = word.span()
+        if self.text[end : end + 1] == "(":
+            return self._code(start, self.closes[end] + 1), self.closes[end] + 1
+        if word[0] == "." and self.others:
+            names = (self._stand_in(Expression.column(name)) for name in self.others)
+            return f"({' + '.join(names)})", end
+        if not re.fullmatch(r"[\d.]+", word[0]):
+            return self._stand_in(Expression.column(word[0])), end
+        if word[0] in ("0", "1") or is_power:
+            return word[0], end
+        message = f"{word[0]} is not a term. Put a name in backticks, or a calculation in I()."
+        raise error_at(self.text, start, message)
+
+    def _code(self, start: int, end: int) -> str:
+        expression = Expression.parse(self.text[start:end])
+        refuse_foreign_calls(expression, self.context_names)
+        return self._stand_in(expression)
+
+    def _bracket(self, start: int, close: int) -> str:
+        inside = self.outside_brackets(start + 1, close)
+        bar = next(filter(None, (_BAR.match(self.text, at) for at in inside)), None)
+        if bar is None:
+            return f"({self._rewritten(start + 1, close)})"
+        effects = tuple(self.plain_terms(start + 1, bar.start(), intercept=True))
+        groups = self.plain_terms(bar.end(), close, intercept=False)
+        if not (effects and groups and all(groups) and self.text[start + 1 : bar.start()].strip()):
+            message = "A bar needs effects on its left and a group on its right, as in (1 | site)."
+            raise error_at(self.text, bar.start(), message)
+        bars = (Bar(effects, tuple(f.inner for f in group), bar[0] == "|") for group in groups)
+        return self._stand_in(_Bracket(self.text[start : close + 1], tuple(bars)))
+
+    def _stand_in(self, atom: _Atom) -> str:
+        return f"v{self.atoms.setdefault(atom, len(self.atoms))}"

@@ -1,0 +1,59 @@
+"""What a formula says, before any data is seen."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from countvi.formula.expression import Expression
+
+# A product of variables. The empty product is the intercept.
+Term: TypeAlias = tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class SmoothTerm:
+    """One `s(...)`. Its options stay expressions, since they may use names from `context=`."""
+
+    variables: tuple[Expression, ...]
+    by: Expression | None = None
+    by_reading: str | None = None  # "factor" or "numeric" where the formula decides it
+    k: Expression | None = None
+    period: Expression | None = None
+    mgcv_basis: str | None = None
+
+    @property
+    def name(self) -> str:
+        name = f"s({','.join(variable.name for variable in self.variables)})"
+        return name if self.by is None else f"{name}:{self.by.name}"
+
+
+@dataclass(frozen=True)
+class Bar:
+    """One `(effects | group)`, where the group is a variable or an interaction of several."""
+
+    effects: tuple[Term, ...]
+    group: Term
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Expression
+    fixed: tuple[Term, ...]
+    offsets: tuple[Expression, ...] = ()
+    smooths: tuple[SmoothTerm, ...] = ()
+    bars: tuple[Bar, ...] = ()
+
+    @property
+    def factors(self) -> list[Expression]:
+        """What the fixed terms and the group effects multiply together, each once."""
+        terms = [*self.fixed, *(term for bar in self.bars for term in bar.effects)]
+        return list(dict.fromkeys(factor for term in terms for factor in term))
+
+    @property
+    def groups(self) -> list[Term]:
+        return list(dict.fromkeys(bar.group for bar in self.bars))
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.name for factor in term)
