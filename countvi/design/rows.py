@@ -38,6 +38,11 @@ class Rows:
     def __len__(self) -> int:
         return self.offset.shape[0]
 
+    @property
+    def total(self) -> float:
+        """The number of observations that the rows stand for."""
+        return float(len(self) if self.weights is None else self.weights.sum())
+
     def __getitem__(self, at: slice | Array) -> "Rows":
         return Rows(
             self.y[at],

@@ -70,7 +70,7 @@ class Projection:
         if covariance is not None:
             corner = structure.corner(covariance)[..., dense, dense]
             self._raw_covariance = transform @ corner @ transform.T
-            self._borders = [2 * transform @ b for b in _borders(structure, covariance)]
+            self._borders = [2 * transform @ b for b in structure.borders(covariance)]
 
     def means(self, block: Block, raw: Array) -> Array:
         out = self._raw_mean @ raw
@@ -120,10 +120,9 @@ class MatrixSum:
         transform, n_dense = structure.layout.transform, structure.layout.n_dense
         corner = structure.corner(out)
         corner[..., :n_dense, :n_dense] = transform.T @ self._square @ transform
-        for border, raw in zip(_borders(structure, out), self._borders, strict=True):
+        for border, raw in zip(structure.borders(out), self._borders, strict=True):
             border[...] = transform.T @ raw
-        if structure.crossed:
-            corner[...] = np.triu(corner) + np.triu(corner, 1).mT
+        structure.mirror(out)
         return out
 
 
@@ -172,11 +171,3 @@ def triples(dimension: int) -> list[tuple[int, ...]]:
     if dimension > MAX_SKEW_DIMENSION:
         return []
     return list(combinations_with_replacement(range(dimension), 3))
-
-
-def _borders(structure: Structure, matrix: Array) -> list[Array]:
-    """For each effect, a view of its entries with the dense coefficients: (..., dense, levels)."""
-    n_dense, n_tiers = structure.layout.n_dense, len(structure.tiers)
-    strips = enumerate(structure.strips(matrix))
-    chain = [strip[..., n_tiers - j : n_tiers - j + n_dense, :] for j, strip in strips]
-    return chain + [structure.corner(matrix)[..., :n_dense, e.span] for e in structure.crossed]

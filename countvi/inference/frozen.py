@@ -65,6 +65,16 @@ def log_evidence(prior: Prior, sites: Quadratics, blends: Array, thetas: Array) 
     return np.concatenate([c.log_evidence for _, c in condition(prior, sites, blends, thetas)])
 
 
+def evaluate_nodes(
+    prior: Prior, sites: Quadratics, blends: Array, thetas: Array
+) -> tuple[Array, Array, Array]:
+    """Each node's log evidence, and its means and variances of the reported fixed effects."""
+    to_beta, batches = prior.structure.layout.to_beta, condition(prior, sites, blends, thetas)
+    parts = [(batch.log_evidence, *batch.leading(to_beta)) for _, batch in batches]
+    heights, means, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return heights, means, variances
+
+
 def _blend(weights: Array, stack: Array) -> Array:
     used = np.flatnonzero(weights.any(axis=0))
     span = slice(used[0], used[-1] + 1)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.inference.frozen import Quadratics, condition, log_evidence
+from countvi.inference.frozen import Quadratics, evaluate_nodes, log_evidence
+from countvi.inference.nodes import Nodes
 from countvi.inference.objective import Objective
 from countvi.inference.path import KappaPath, cover
 from countvi.inference.profiles import Response
@@ -19,23 +20,14 @@ _BUDGET = 3e7  # in units of `_cost`; about a tenth of a second
 
 
 @dataclass(frozen=True)
-class Nodes:
-    """The posterior as a weighted mixture. Given a node, the coefficients are Normal."""
-
-    weights: Array  # (nodes,)
-    log_kappas: Array
-    thetas: Array  # (nodes, θ)
-    blends: Array  # (nodes, atoms + shifts)
-    fixed_means: Array  # (nodes, fixed), as reported
-    fixed_variances: Array
-
-
-@dataclass(frozen=True)
 class Integral:
     nodes: Nodes
     scores: Array
     log_evidence: float
-    effective: float
+
+    @property
+    def effective(self) -> float:
+        return self.nodes.effective
 
 
 class Integrand:
@@ -79,7 +71,7 @@ class Integrand:
         thetas, log_kappas = transport.ridge[atoms] + offsets, self.grid[atoms]
         shifts = [response.weights(moves[:, response.axis]) for response in self.responses]
         blends = np.hstack([self.path.weights(log_kappas), *shifts])
-        heights, means, variances = evaluate_nodes(objective, self.sites, blends, thetas)
+        heights, means, variances = evaluate_nodes(objective.prior, self.sites, blends, thetas)
 
         log_weights = heights + thetas @ objective.tilt - self._on_ridge[atoms] + log_jacobian
         log_weights += (np.vecdot(standard, standard) - scores[:, 0] ** 2) / 2
@@ -94,7 +86,7 @@ class Integrand:
         evidence = self._log_total + np.logaddexp.reduce(bounds) - np.log(count)
         weights = _normalised(log_weights + gaps)
         nodes = Nodes(weights, log_kappas, thetas, blends, means, variances)
-        return Integral(nodes, scores, float(evidence), float(1 / (weights @ weights)))
+        return Integral(nodes, scores, float(evidence))
 
     def _ridge_heights(self) -> Array:
         """The frozen evidence on the ridge at each atom of the grid, piecewise quadratic."""
@@ -124,17 +116,6 @@ class Integrand:
         while count >= 2 * least and count * cost > budgets * _BUDGET:
             count //= 2
         return count
-
-
-def evaluate_nodes(
-    objective: Objective, sites: Quadratics, blends: Array, thetas: Array
-) -> tuple[Array, Array, Array]:
-    """Each node's frozen log evidence, and its means and variances of the reported fixed effects."""
-    to_beta = objective.structure.layout.to_beta
-    batches = condition(objective.prior, sites, blends, thetas)
-    parts = [(batch.log_evidence, *batch.leading(to_beta)) for _, batch in batches]
-    heights, means, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return heights, means, variances
 
 
 def _normalised(log_weights: Array) -> Array:

@@ -6,8 +6,6 @@ from scipy.special import exp1
 from countvi.arrays import Array
 from countvi.priors import Priors
 
-SMALLEST = 1e-6
-
 
 class KappaPrior:
     """Mass proportional to exp(-κ / scale) on a geometric grid, or the user's own masses.
@@ -15,10 +13,10 @@ class KappaPrior:
     The Poisson family is one atom at infinity.
     """
 
-    def __init__(self, priors: Priors, mean_count: float, poisson: bool) -> None:
+    def __init__(self, priors: Priors, mean_count: float, poisson: bool, smallest: float) -> None:
         self.scale = priors.kappa_scale or 100 * max(1.0, mean_count)
         self.atoms: Array | None = None
-        self.limits = (np.log(min(SMALLEST, self.scale / 1e4)), np.log(30 * self.scale))
+        self.limits = (np.log(min(smallest, self.scale / 1e4)), np.log(30 * self.scale))
         if poisson:
             # The Poisson sites never read log κ, so zero stands in for it.
             self.atoms, self.log_atoms, self.log_probs = np.array([np.inf]), *np.zeros((2, 1))

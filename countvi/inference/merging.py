@@ -11,7 +11,7 @@ import numpy as np
 from countvi.arrays import Array
 from countvi.inference.algebra import sum_of_outer_products
 from countvi.inference.frozen import Quadratics, condition
-from countvi.inference.integration import Nodes
+from countvi.inference.nodes import Nodes
 from countvi.inference.prior import Prior
 
 _MOST_COMPONENTS = 16

@@ -17,7 +17,7 @@ from countvi.inference.sweep import Request, Sums
 _LEAST_CURVATURE = 1.5
 
 
-@dataclass(slots=True)
+@dataclass
 class Position:
     """q = N(mean, (precision + P(θ))⁻¹), with θ and log κ."""
 

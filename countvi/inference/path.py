@@ -11,7 +11,7 @@ from countvi.inference.gap import gap
 from countvi.inference.objective import Objective, Position
 
 _TOLERANCE = 0.08  # posterior sds. The bound's error is of second order in it, and then corrected.
-_EXACT_TOLERANCE = 0.01
+_FIRST_TOLERANCE = 0.01
 _EXACT_CELLS = 500_000
 _STRIDE = 2.6  # posterior sds between atoms
 _NARROW = 0.5  # a stride this short in log κ leaves the bound quadratic for the rest of the tail
@@ -96,7 +96,7 @@ def trace_path(objective: Objective, mode: Summit, max_iter: int) -> tuple[Kappa
     if prior.atoms is not None:
         log_kappa = prior.log_atoms[np.abs(prior.log_atoms - log_kappa).argmin()]
     if log_kappa != mode.point.position.log_kappa or objective.wants_skew:
-        first = ascend(objective, [_moved(start, log_kappa)], max_iter, _EXACT_TOLERANCE)
+        first = ascend(objective, [_moved(start, log_kappa)], max_iter, _FIRST_TOLERANCE)
     centre = first.proposal.mean
     atoms = [_atom(objective, first, centre)]
     sd = mode.proposal.kappa_information**-0.5
@@ -106,17 +106,22 @@ def trace_path(objective: Objective, mode: Summit, max_iter: int) -> tuple[Kappa
 
 
 def every_atom(
-    objective: Objective, path: KappaPath, first: Summit, grid: Array, max_iter: int
+    objective: Objective,
+    path: KappaPath,
+    first: Summit,
+    grid: Array,
+    max_iter: int,
+    tolerance: float,
 ) -> KappaPath:
     """The path with every atom of the grid fitted, unless that would take too much memory."""
-    if objective.structure.n_entries > _EXACT_CELLS or len(grid) == 1:
+    if objective.structure.n_entries > _EXACT_CELLS:
         return path
     start = int(np.abs(grid - first.point.position.log_kappa).argmin())
     atoms: list[Atom] = []
     for side in (grid[start:], grid[:start][::-1]):
         for log_kappa in side:
             starts = _warm_starts(atoms, log_kappa) or [_moved(first.proposal.target, log_kappa)]
-            summit = ascend(objective, starts, max_iter, _EXACT_TOLERANCE)
+            summit = ascend(objective, starts, max_iter, tolerance)
             atoms.append(_atom(objective, summit, path.centre))
         atoms.reverse()
     return KappaPath(atoms, path.centre)

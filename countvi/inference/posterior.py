@@ -11,7 +11,7 @@ from countvi.design.rows import Membership, Rows
 from countvi.inference.blocks import Block, Projection, split
 from countvi.inference.frozen import Quadratics, condition
 from countvi.inference.hyper import InverseWisharts, SmoothedNodes
-from countvi.inference.integration import Nodes
+from countvi.inference.nodes import Nodes
 from countvi.inference.merging import VARIANTS, Merged, merge
 from countvi.inference.mixture import NormalMixture
 from countvi.inference.prior import Prior

@@ -8,7 +8,7 @@ from countvi.arrays import Array, Codes
 from countvi.design.rows import Rows
 from countvi.inference.frozen import Quadratics
 from countvi.inference.hyper import HyperDraws
-from countvi.inference.integration import Nodes
+from countvi.inference.nodes import Nodes
 from countvi.inference.prior import Prior
 
 _NOISE_CELLS = 2_000_000

@@ -1,7 +1,7 @@
 """A whole fit, as a chain of stages: the mode, the path along κ, then the variances."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from countvi.design.parts import Parts
 from countvi.design.rows import Rows
 from countvi.inference import profiles, sites
 from countvi.inference.ascent import TOLERANCE, Summit, ascend
-from countvi.inference.frozen import Quadratics
+from countvi.inference.frozen import Quadratics, evaluate_nodes
 from countvi.inference.hyper import InverseWisharts, SmoothedNodes
-from countvi.inference.integration import FEWEST_EFFECTIVE, Integrand, Nodes, evaluate_nodes
+from countvi.inference.integration import FEWEST_EFFECTIVE, Integrand
 from countvi.inference.kappa import KappaPrior
+from countvi.inference.nodes import Nodes
 from countvi.inference.objective import Objective, Position
 from countvi.inference.path import KappaPath, cover, every_atom, trace_path
 from countvi.inference.posterior import Posterior
@@ -35,13 +36,16 @@ class Settings:
     method: str
     priors: Priors
     max_iter: int
+    smallest_kappa: float = 1e-6
 
     def objective(
         self, prior: Prior, source: Source, on_pass: Callable[[], object] = lambda: None
     ) -> Objective:
         poisson = self.family == "poisson"
         rule = sites.polya_gamma if self.method == "convex" else sites.tight
-        kappa = KappaPrior(self.priors, prior.structure.layout.mean_count, poisson)
+        kappa = KappaPrior(
+            self.priors, prior.structure.layout.mean_count, poisson, self.smallest_kappa
+        )
         return Objective(prior, kappa, source, sites.poisson if poisson else rule, on_pass)
 
     def prior(self, layout: Layout) -> Prior:
@@ -68,35 +72,25 @@ def find_mode(objective: Objective, start: Position, settings: Settings) -> Summ
     return ascend(objective, [start], settings.max_iter, move_kappa=not objective.kappa.is_fixed)
 
 
-def fit_atoms(objective: Objective, mode: Summit, settings: Settings) -> Posterior:
+def fit_atoms(
+    objective: Objective, mode: Summit, settings: Settings, tolerance: float = 2.5 * TOLERANCE
+) -> Posterior:
     """Algorithm 1: the mean-field optimum at every atom, weighted by its bound."""
     path, first = trace_path(objective, mode, settings.max_iter)
     grid, log_masses = cover(objective, path, per_sd=5)
-    path = every_atom(objective, path, first, grid, settings.max_iter)
-    blends = path.weights(grid)
-    quadratics = Quadratics(path.centre, path.precisions, path.gradients)
-    mixture = mean_field(
-        objective, quadratics, blends, blends @ path.thetas, grid, log_masses + path.bound(grid)
+    path = every_atom(objective, path, first, grid, settings.max_iter, tolerance)
+    log_masses = log_masses + path.bound(grid)
+    elbo = float(np.logaddexp.reduce(log_masses))
+    at = np.flatnonzero(np.exp(log_masses - elbo) > 0)
+    weights, blends = np.exp(log_masses - elbo)[at], path.weights(grid[at])
+    quadratics, thetas = (
+        Quadratics(path.centre, path.precisions, path.gradients),
+        blends @ path.thetas,
     )
-    return assemble(objective, settings, grid, quadratics, *mixture, _record(objective, mode, path))
-
-
-def mean_field(
-    objective: Objective,
-    quadratics: Quadratics,
-    blends: Array,
-    thetas: Array,
-    grid: Array,
-    log_masses: Array,
-) -> tuple[Nodes, InverseWisharts, float]:
-    """The mixture with a node for each atom that has any mass, and its bound."""
-    elbo = np.logaddexp.reduce(log_masses)
-    weights = np.exp(log_masses - elbo)
-    at = np.flatnonzero(weights > 0)
-    _, means, variances = evaluate_nodes(objective, quadratics, blends[at], thetas[at])
-    weights = weights[at] / weights[at].sum()
-    nodes = Nodes(weights, grid[at], thetas[at], blends[at], means, variances)
-    return nodes, InverseWisharts(weights, at, len(grid), thetas[at]), float(elbo)
+    _, *fixed = evaluate_nodes(objective.prior, quadratics, blends, thetas)
+    nodes = Nodes(weights, grid[at], thetas, blends, *fixed)
+    hyper, record = InverseWisharts(weights, at, len(grid), thetas), _record(objective, mode, path)
+    return _assemble(objective, settings, grid, quadratics, nodes, hyper, elbo, record)
 
 
 def integrate(
@@ -124,10 +118,9 @@ def integrate(
         )
         record = replace(record, warnings=(*record.warnings, message))
     kept = nodes.weights > 1e-12
-    nodes = Nodes(*(getattr(nodes, field.name)[kept] for field in fields(nodes)))
-    nodes = replace(nodes, weights=nodes.weights / nodes.weights.sum())
+    nodes = nodes[kept]
     hyper = SmoothedNodes(integrand.transport, integral.scores[kept], nodes.weights)
-    return assemble(
+    return _assemble(
         objective,
         settings,
         integrand.grid,
@@ -139,7 +132,7 @@ def integrate(
     )
 
 
-def assemble(
+def _assemble(
     objective: Objective,
     settings: Settings,
     grid: Array,
@@ -153,8 +146,7 @@ def assemble(
     warnings = record.warnings
     if objective.kappa.atoms is not None and len(atoms) > 1:
         warnings += _piled(atoms, hyper.masses())
-    effective = float(1 / (nodes.weights @ nodes.weights))
-    record = replace(record, nodes=len(nodes.weights), effective_nodes=effective, warnings=warnings)
+    record = replace(record, warnings=warnings, **nodes.sizes())
     layout, model = objective.structure.layout, (settings.priors, settings.family, settings.method)
     return Posterior(layout, *model, elbo, record, atoms, quadratics, nodes, hyper)
 

@@ -6,7 +6,7 @@ from countvi.arrays import State
 from countvi.design.layout import Layout
 from countvi.inference.frozen import Quadratics
 from countvi.inference.hyper import InverseWisharts, SmoothedNodes
-from countvi.inference.integration import Nodes
+from countvi.inference.nodes import Nodes
 from countvi.inference.posterior import Posterior
 from countvi.inference.record import Convergence
 from countvi.inference.transport import Transport

@@ -95,6 +95,19 @@ class Structure:
             for tier, start, end in zip(self.tiers, self._starts, ends, strict=False)
         ]
 
+    def borders(self, matrix: Array) -> list[Array]:
+        """For each effect, a view of its entries with the dense coefficients: (..., dense, levels)."""
+        n_dense, n_tiers = self.layout.n_dense, len(self.tiers)
+        chain = [s[..., n_tiers - j :, :] for j, s in enumerate(self.strips(matrix))]
+        crossed = [self.corner(matrix)[..., effect.span] for effect in self.crossed]
+        return [border[..., :n_dense, :] for border in chain + crossed]
+
+    def mirror(self, matrix: Array) -> None:
+        """Complete the corner from its upper triangle, which is where `pair` points."""
+        if self.crossed:
+            corner = self.corner(matrix)
+            corner[...] = np.triu(corner) + np.triu(corner, 1).mT
+
     def of_factor(self, factor: int) -> list[Effect]:
         return [effect for effect in self.effects if effect.factor == factor]
 

@@ -145,6 +145,24 @@ class Variances:
         precisions, value = self.evaluate(theta + 1e-20j * np.eye(self.size))
         return precisions.imag * 1e20, value.imag * 1e20
 
+    def mean_field_step(self, theta: Array, moments: Array) -> Array:
+        """The paper's update of q(a) and then q(Ω), given the entries of E Σ u uᵀ."""
+        entries = np.empty_like(theta)
+        for c, to in zip(self.components, self.standardisers, strict=True):
+            expected = (c.nu + c.dimension) / 2 / self._auxiliary_rates(c, to, theta)
+            back, (rows, columns) = np.linalg.inv(to), c.indices
+            scale = c.matrix(moments) + 2 * c.nu * (back * expected[..., None, :]) @ back.T
+            entries[..., c.span] = scale[..., rows, columns] / c.freedom
+        return self.from_covariances(entries)
+
+    def auxiliary_lag(self, before: Array, after: Array) -> Array:
+        """What `evaluate(after)` loses where q(a) is still the optimum for `before`."""
+        total = np.zeros(after.shape[:-1])
+        for c, to in zip(self.components, self.standardisers, strict=True):
+            ratio = self._auxiliary_rates(c, to, after) / self._auxiliary_rates(c, to, before)
+            total += (c.nu + c.dimension) / 2 * (np.log(ratio) + 1 - ratio).sum(-1)
+        return total
+
     def covariances(self, theta: Array) -> Array:
         """The entries of every Ω."""
         out = np.exp(2 * theta)
@@ -177,6 +195,11 @@ class Variances:
             correlation = np.clip(matrix[..., i, j] / (sd[..., i] * sd[..., j]), -1, 1)
             out[..., c.span] = np.concatenate([sd, correlation], axis=-1)
         return out[..., self.is_sd], out[..., ~self.is_sd]
+
+    def _auxiliary_rates(self, c: Component, standardiser: Array, theta: Array) -> Array:
+        return 1 + c.nu * ((_invert_lower(c.root(theta)) @ np.linalg.inv(standardiser)) ** 2).sum(
+            -2
+        )
 
     def _normaliser(self, c: Component, standardiser: Array) -> float:
         d, degrees = c.dimension, c.nu + c.dimension - 1
