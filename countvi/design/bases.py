@@ -74,7 +74,8 @@ def choose_basis(
                 f"The variable of {term.name} spans only {np.ptp(ranges):g}. Rescale it."
             )
         size = k if covering else min(k, len(sketch.distinct))
-        basis = splines.osullivan(sketch.distinct, *ranges[0].tolist(), size, covering)
+        low, high = ranges[0].tolist()
+        basis = splines.osullivan(sketch.distinct, low, high, size, covering)
     if (size := basis.transform.shape[1]) < k:
         notes.add(
             f"In {term.name}, k is reduced from {k} to {size}: there are few distinct values."

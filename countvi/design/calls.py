@@ -49,8 +49,8 @@ def check_row_wise(expressions: list[Expression], table: Table) -> None:
             columns = {name: column.select(at) for name, column in table.columns.items()}
             if not _agree(scope.evaluate(expression, columns, len(at)), whole.select(at)):
                 raise FormulaError(
-                    f"In {expression.text}, a row's value depends on the other rows, so predictions "
-                    "would depend on their batch. Compute the column first, or use center() or "
+                    f"In {expression.text}, a row's value depends on the other rows, so a forecast "
+                    "would depend on its batch. Compute the column first, or use center() or "
                     "scale(), which remember the fit's."
                 )
 

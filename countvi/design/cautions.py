@@ -1,62 +1,42 @@
 """Warnings about data that can be fitted, but says little or nothing about some term."""
 
-from math import prod
-
-import numpy as np
-
-from countvi.arrays import Array
-from countvi.design.groups import Grouping
+from countvi.arrays import Codes
+from countvi.design.groups import Grouping, parents
 from countvi.design.layout import Factor
-from countvi.design.notes import Notes, listed
+from countvi.design.notes import Notes
 from countvi.design.recipe import Model
 from countvi.design.survey import Survey
+from countvi.design.table import Table
 from countvi.design.variables import Matrix, Values, Variable
 
 WIDEST_OFFSET = 40.0  # a factor of 2e17 between exposures
-
-_FROM_THE_PRIOR = "The data only bound that rate from above, so its estimate rests on the prior."
-
-
-def cell_counts(fixed: Matrix, values: Values, y: Array) -> list[Array]:
-    """For each set of crossed factors: the rows, and the total count, in each cell."""
-    tables = []
-    for factors in _crossed_factors(fixed):
-        shape = [factor.width(reduced=False) for factor in factors]
-        cells = np.ravel_multi_index([values[factor.name] for factor in factors], shape)
-        tables.append(np.array([np.bincount(cells, w, prod(shape)) for w in (None, y)]))
-    return tables
-
-
-def number_ranges(fixed: Matrix, values: Values, y: Array) -> Array:
-    """Each numeric main effect's range over all rows, and over those with counts above zero."""
-    positive, found = np.flatnonzero(y > 0), []
-    for variable in _main_numbers(fixed):
-        x = values[variable.name]
-        found += [(v.min(initial=np.inf), v.max(initial=-np.inf)) for v in (x, x.take(positive))]
-    return np.array(found).reshape(-1, 2, 2)
-
-
-def warn_of_zeros(fixed: Matrix, cells: list[Array], ranges: Array, notes: Notes) -> None:
-    for factors, (rows, counts) in zip(_crossed_factors(fixed), cells, strict=True):
-        if len(zeros := np.flatnonzero((rows > 0) & (counts == 0))):
-            places = listed(_cell_name(factors, cell) for cell in zeros)
-            notes.warn(
-                f"All counts are zero where {places}. {_FROM_THE_PRIOR} Consider merging levels."
-            )
-    for variable, (whole, (low, high)) in zip(_main_numbers(fixed), ranges.tolist(), strict=True):
-        if low == high and low in whole and whole[0] < whole[1]:
-            notes.warn(
-                f"All counts are zero where {variable.name} is not {low:g}. {_FROM_THE_PRIOR}"
-            )
 
 
 def warn_of_offsets(survey: Survey, notes: Notes) -> None:
     low, high = survey.offset_range
     if high - low > WIDEST_OFFSET:
         notes.warn(
-            f"The offset runs from {low:g} to {high:g}, which is vast on the log scale. If it is an "
-            "exposure, write offset(log(...)) or pass it as exposure=."
+            f"The offset runs from {low:g} to {high:g}, which is vast on the log scale. If it is "
+            "an exposure, write offset(log(...)) or pass it as exposure=."
         )
+
+
+def groups_by_level(model: Model, table: Table, values: Values) -> list[Codes | None]:
+    """For each fixed factor that might determine a grouping, the group of each of its levels."""
+    return [
+        parents(values[factor.name], grouping.codes(table)[0], factor.width(reduced=False))
+        for factor, grouping in _rivals(model)
+    ]
+
+
+def warn_of_determined_groups(model: Model, tables: list[Codes | None], notes: Notes) -> None:
+    for (factor, grouping), table in zip(_rivals(model), tables, strict=True):
+        if table is not None:
+            notes.warn(
+                f"The fixed factor {factor.expression.name!r} determines {grouping.name!r}, which "
+                "is then both a fixed factor and a random one, so its variance is not identified. "
+                "Keep one of the two."
+            )
 
 
 def warn_of_groups(
@@ -104,20 +84,12 @@ def _is_also_fixed(grouping: Grouping, fixed: Matrix) -> bool:
     )
 
 
-def _crossed_factors(fixed: Matrix) -> list[tuple[Variable, ...]]:
-    each = (tuple(v for v, _ in product.parts if v.levels) for product in fixed.products)
-    return list({frozenset(factors): factors for factors in each if factors}.values())
-
-
-def _main_numbers(fixed: Matrix) -> list[Variable]:
-    alone = (product.parts[0][0] for product in fixed.products if len(product.parts) == 1)
-    return [variable for variable in alone if not variable.levels and variable.suffixes == ("",)]
-
-
-def _cell_name(factors: tuple[Variable, ...], cell: int) -> str:
-    codes = np.unravel_index(cell, [factor.width(reduced=False) for factor in factors])
-    return " and ".join(
-        f"{factor.expression.name} is {factor.levels.labels[code]!r}"
-        for factor, code in zip(factors, codes, strict=True)
-        if factor.levels
-    )
+def _rivals(model: Model) -> list[tuple[Variable, Grouping]]:
+    alone = [product.parts[0][0] for product in model.fixed.products if len(product.parts) == 1]
+    return [
+        (factor, grouping)
+        for factor in alone
+        for grouping in model.groupings
+        if factor.levels and len(factor.levels) >= len(grouping.known) > 1
+        if "Intercept" in grouping.effects and grouping.expressions != (factor.expression,)
+    ]

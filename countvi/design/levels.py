@@ -105,7 +105,7 @@ def crossed(columns: Sequence[Column]) -> tuple[Codes, list[Any]]:
 
 def tidied(labels: list[Any]) -> list[Any]:
     """Whole floats as integers, since one missing value turns a column of years into floats."""
-    if isinstance(labels[0], tuple):
+    if isinstance(labels[0], tuple) and any(isinstance(part, float) for part in labels[0]):
         return list(zip(*(tidied(list(part)) for part in zip(*labels, strict=True)), strict=True))
     if isinstance(labels[0], float) and all(float(label).is_integer() for label in labels):
         return [int(label) for label in labels]

@@ -14,14 +14,15 @@ from countvi.design.recipe import Model, Recipe
 from countvi.design.rows import Rows
 from countvi.design.survey import widest
 from countvi.design.table import Table
+from countvi.design.zeros import Tally, warn_of_zeros
 from countvi.errors import DataError
 
 
 @dataclass(frozen=True)
 class _Scan:
     roots: list[Array]  # R of the fixed columns, then of each grouping's
-    cells: list[Array]
-    number_ranges: Array
+    tally: Tally
+    groups_by_level: list[Codes | None]
     extents: list[Array]
 
 
@@ -39,7 +40,8 @@ def learn_recipe(
     scan = tables.fold(partial(_scan, model), _merge_scans)
     assert scan is not None
     first = whitening.orthonormal(scan.roots[0], _kept(model, scan.roots[0], notes), weight)
-    cautions.warn_of_zeros(model.fixed, scan.cells, scan.number_ranges, notes)
+    warn_of_zeros(model.fixed, scan.tally, notes)
+    cautions.warn_of_determined_groups(model, scan.groups_by_level, notes)
     white, constant = whitening.whitened(first, tables.fold(partial(_leverage, model, first), add))
     smooths, start = [], len(white.kept)
     for smooth, extent in zip(model.smooths, scan.extents, strict=True):
@@ -79,8 +81,8 @@ def _kept(model: Model, root: Array, notes: Notes) -> Codes:
     if len(kept) < model.fixed.width:
         names = np.delete(np.array(model.fixed.names, object), kept)
         notes.warn(
-            f"Dropped as aliased: {listed(names)}. Each is constant, an empty cell or a combination "
-            "of other columns, so the data cannot estimate it. Simplify the model to avoid this."
+            f"Dropped as aliased: {listed(names)}. Each is constant, an empty cell or a "
+            "combination of other columns, so the data cannot estimate it. Simplify the model."
         )
     return kept
 
@@ -92,8 +94,8 @@ def _scan(model: Model, table: Table) -> _Scan | None:
     matrices = [model.fixed, *(grouping.matrix for grouping in model.groupings)]
     return _Scan(
         [whitening.triangle(matrix, values, table.weights, table.length) for matrix in matrices],
-        cautions.cell_counts(model.fixed, values, y),
-        cautions.number_ranges(model.fixed, values, y),
+        Tally.of(model.fixed, values, y),
+        cautions.groups_by_level(model, table, values),
         [smooth.extent_of(values) for smooth in model.smooths],
     )
 
@@ -103,8 +105,8 @@ def _merge_scans(first: _Scan | None, second: _Scan | None) -> _Scan | None:
         return first or second
     return _Scan(
         list(map(whitening.stacked, first.roots, second.roots)),
-        list(map(add, first.cells, second.cells)),
-        widest(first.number_ranges, second.number_ranges),
+        first.tally + second.tally,
+        list(map(groups.merged_parents, first.groups_by_level, second.groups_by_level)),
         list(map(widest, first.extents, second.extents)),
     )
 

@@ -26,8 +26,8 @@ class Reader:
         for role in ("offset", "exposure"):
             if role in extras and role not in self.extras:
                 raise DataError(
-                    f"The model was fitted without {role}=, so new rows cannot have it. An offset() "
-                    "in the formula is read from the data's columns."
+                    f"The model was fitted without {role}=, so new rows cannot have it. An "
+                    "offset() in the formula is read from the data's columns."
                 )
             if role in self.extras and extras.setdefault(role, self.extras[role]) is None:
                 raise DataError(f"The fit had {role}= as an array, so give {role}= for these rows.")
@@ -45,9 +45,9 @@ class Reader:
             if not is_date and zoned != (None if column.zone is None else bool(column.zone)):
                 before = {None: "no dates", False: "dates without a time zone"}
                 raise DataError(
-                    f"{name!r} holds {column.kind}, such as {column.factorized[1][0]!r}, but in the "
-                    f"fit it held {before.get(zoned, 'dates with a time zone')}. Convert it, with "
-                    "pd.to_datetime or .dt.tz_localize for dates."
+                    f"{name!r} holds {column.kind}, such as {column.factorized[1][0]!r}, but in "
+                    f"the fit it held {before.get(zoned, 'dates with a time zone')}. Convert it, "
+                    "with pd.to_datetime or .dt.tz_localize for dates."
                 )
         return table
 
@@ -77,7 +77,7 @@ def matrices_as_columns(
     named = {response: matrices.pop(0)} if len(matrices) == 3 else {}
     names = [*x_names, *z_names]
     first = matrices[0] if matrices else None
-    if isinstance(first, pd.DataFrame) and x_names != default_names(len(x_names)):
+    if first is not None and hasattr(first, "columns") and x_names != default_names(len(x_names)):
         found = [str(name) for name in first.columns[: len(x_names)]]
         if sorted(found) != sorted(x_names):
             raise DataError(f"X has the columns {found}, but the fit had {list(x_names)}.")

@@ -121,7 +121,7 @@ class Smooth:
         assert isinstance(self.basis, Spline)
         x, size = values[self.axes[0].name], len(self.basis.transform)
         first, touched = np.empty(length, np.int32), np.empty((4, length))
-        for at in blocks_of_rows(length, 8):
+        for at in blocks_of_rows(length, 16):
             first[at], touched[:, at] = self.basis.evaluate(x[at])
         if self.by_variable and self._has_levels:
             first += size * values[self.by_variable.name]

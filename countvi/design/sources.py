@@ -1,5 +1,6 @@
 """Frames of every supported library, behind one way to ask for a column."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -81,15 +82,19 @@ def to_source(data: Any) -> Source:
 
 def no_such_column(name: str, names: Sequence[str]) -> str:
     shown = ", ".join(map(repr, names[:_SHOWN_COLUMNS])) + ", ..." * (len(names) > _SHOWN_COLUMNS)
-    hint = suggestion(name, names)
-    longer = [other for other in names if name in other and not other.isidentifier()]
+    return f"The data has no column {name!r}.{_hint(name, names)} Its columns are: {shown}."
+
+
+def _hint(name: str, names: Sequence[str]) -> str:
+    word = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)")
+    longer = [other for other in names if word.search(other) and other.strip() != name]
     if any(separator in other for other in longer for separator in ";\t,|"):
-        hint = " The file seems to have been read with the wrong separator: set sep=."
-    elif longer:
-        hint = f" Did you mean {longer[0]!r}? Write it in backticks: `{longer[0]}`."
-    elif any(other.startswith("Unnamed: ") for other in names[1:]):
-        hint += " If the file has title rows above its header, set skiprows=."
-    return f"The data has no column {name!r}.{hint} Its columns are: {shown}."
+        return " The file seems to have been read with the wrong separator: set sep=."
+    if longer:
+        return f" Did you mean {longer[0]!r}? Write it in backticks: `{longer[0]}`."
+    if any(other.startswith("Unnamed: ") for other in names[1:]):
+        return f"{suggestion(name, names)} If the file has title rows, set skiprows=."
+    return suggestion(name, names)
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> Source:

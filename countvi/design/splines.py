@@ -38,10 +38,10 @@ class Spline:
         firsts, starts, coefficients = self._pieces
         piece = self.breaks.searchsorted(u, side="right")
         u -= starts.take(piece)
-        values = coefficients[3].take(piece, axis=1)
+        values = coefficients[3].take(piece, axis=1, mode="clip")
         for power in (2, 1, 0):
             values *= u
-            values += coefficients[power].take(piece, axis=1)
+            values += coefficients[power].take(piece, axis=1, mode="clip")
         return firsts.take(piece), values
 
     @cached_property
@@ -108,7 +108,7 @@ def _knots(breaks: Array, cyclic: bool) -> Array:
 
 
 def _polynomials(knots: Array) -> Array:
-    """The Cox-de Boor recursion on coefficients: (power of x − interval's start, spline, interval)."""
+    """Coefficients by (power of x − the interval's start, spline, interval), by Cox-de Boor."""
     count = len(knots) - 7
     around = np.array([knots[at : at + count] for at in range(1, 7)]) - knots[3 : 3 + count]
     splines = np.zeros((4, 1, count))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ def _grouping(group: Term, formula: Formula, coder: Coder) -> Grouping:
     for bar, part in zip(bars, each, strict=True):
         sizes += [part.width] if bar.correlated and part.width else [1] * part.width
     levels = Levels.sorted(coder.survey.labels[group], name)
-    parts = zip(*levels.labels, strict=True) if len(group) > 1 else [levels.labels]
-    for expression, labels in zip(group, parts, strict=True):
+    for at, expression in enumerate(group):
+        labels = map(itemgetter(at), levels.labels) if len(group) > 1 else levels.labels
         check_spellings(expression.name, list(dict.fromkeys(labels)), coder.notes)
     return Grouping(name, group, levels, matrix, tuple(sizes), np.eye(matrix.width))

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from countvi.arrays import Array
 from countvi.design.column import Column
 from countvi.design.levels import crossed
 from countvi.design.table import Table
+from countvi.design.variables import blocks_of_rows
 from countvi.errors import DataError
 from countvi.formula import Expression, Formula, Term
 
@@ -50,10 +52,10 @@ class Sketch:
     def of(cls, axes: list[Array]) -> "Sketch":
         points = axes[0] if len(axes) == 1 else axes[0] + 1j * axes[1]
         ranges = np.array([[axis.min(), axis.max()] for axis in axes])
-        return cls(_thinned(np.unique(points)), ranges)
+        return cls(_sampled(points), ranges)
 
     def __add__(self, other: "Sketch") -> "Sketch":
-        distinct = _thinned(np.union1d(self.distinct, other.distinct))
+        distinct = _sampled(np.concatenate([self.distinct, other.distinct]))
         return Sketch(distinct, widest(self.ranges, other.ranges))
 
 
@@ -174,14 +176,26 @@ def _common_kind(expression: Expression, first: Kind, second: Kind) -> Kind:
     return first if same else Kind(first.name, first.zone, first.fields, None)
 
 
-def _thinned(distinct: Array) -> Array:
-    """The values with the smallest hashes (splitmix64)."""
-    if len(distinct) <= SKETCH_SIZE:
-        return distinct
-    hashes = np.zeros(len(distinct), np.uint64)
-    for part in (distinct.real, distinct.imag) if np.iscomplexobj(distinct) else (distinct,):
+def _sampled(points: Array) -> Array:
+    """The sorted distinct points with the smallest hashes, found without sorting all of them."""
+    if len(points) <= SKETCH_SIZE:
+        return np.unique(points)
+    hashes = np.concatenate([_hashes(points[at]) for at in blocks_of_rows(len(points), 4)])
+    share, distinct = 0.0, points[:0]
+    while len(distinct) < SKETCH_SIZE and share < 1:
+        share = 1.1 * SKETCH_SIZE * (share / max(len(distinct), 1) if share else 1 / len(points))
+        distinct = pd.unique(points if share >= 1 else points[hashes < int(share * 2**64)])
+    if len(distinct) > SKETCH_SIZE:
+        distinct = distinct[_hashes(distinct).argpartition(SKETCH_SIZE - 1)[:SKETCH_SIZE]]
+    return np.sort(distinct)
+
+
+def _hashes(points: Array) -> Array:
+    """The mixing function of splitmix64, on the bits of each point."""
+    hashes = np.zeros(len(points), np.uint64)
+    for part in (points.real, points.imag) if np.iscomplexobj(points) else (points,):
         hashes ^= (part + 0.0).view(np.uint64)  # adding 0 makes -0.0 and 0.0 alike
-        for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             hashes ^= hashes >> np.uint64(shift)
             hashes *= np.uint64(multiplier)
-    return distinct[hashes <= np.partition(hashes, SKETCH_SIZE - 1)[SKETCH_SIZE - 1]]
+    return hashes

@@ -75,7 +75,7 @@ class Table:
         return reduce(np.add, parts).copy() if parts else np.zeros(self.length)
 
     def _check_defined(self, expression: Expression, column: Column) -> None:
-        bad = column.missing
+        bad: Any = column.missing
         if bad is None and not _is_bounded(column.values):
             bad = ~np.atleast_2d(np.abs(column.values) <= LARGEST).all(axis=0)
         if bad is None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from countvi.design.notes import Notes, listed
 from countvi.errors import DataError
+from countvi.formula import Expression
 
 MAX_CODED_LEVELS = 30
 MAX_BINNED_LEVELS = 10
@@ -42,12 +43,15 @@ def check_meant_as_factor(name: str, labels: list[Any], declared: bool, notes: N
     many = len(labels) > MAX_CODED_LEVELS
     patterns = (_NUMBER, _DATE, _WITH_UNIT) if many else (_NUMBER,)
     numbers = [label for label in filled if any(p.fullmatch(label) for p in patterns)]
-    if not numbers or 2 * len(numbers) < len(filled):
+    only_bounds = all(label.lstrip()[0] in "<>≤≥" for label in numbers)  # as in "<20", "20-40"
+    if only_bounds or 2 * len(numbers) < len(filled):
         return
     whole = len(filled) == len(labels) and all(map(_WHOLE.fullmatch, numbers))
     limit = MAX_CODED_LEVELS if len(numbers) == len(labels) else MAX_BINNED_LEVELS
     if not declared and not (whole and len(labels) <= limit):
-        raise DataError(f"{not_numbers(name, labels)} If it is a factor, write C({name}).")
+        spelt = Expression.column(name).text
+        factor = f"C({spelt}), or (1 | {spelt}) for a random effect" if many else f"C({spelt})"
+        raise DataError(f"{not_numbers(name, labels)} If it is a factor, write {factor}.")
     notes.warn(
         f"{name!r} holds numbers as text, such as {numbers[0]!r}, and is used as a factor with "
         f"{len(labels)} levels. Write C({name}) to confirm that, or convert it with pd.to_numeric."

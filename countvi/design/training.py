@@ -11,9 +11,11 @@ import pandas as pd
 
 from countvi.arrays import Array
 from countvi.design import cautions
+from countvi.design.bases import requested_k
 from countvi.design.calls import check_row_wise, learn_calls
 from countvi.design.design import Design
 from countvi.design.layout import Layout
+from countvi.design.limits import check_dense_size
 from countvi.design.notes import Notes
 from countvi.design.parts import InMemory, Lazy, Parts
 from countvi.design.passes import learn_recipe, measure_rows
@@ -66,6 +68,7 @@ def learn(
     columns = [str(name) for name in data.columns] if source is None else source.names
     named = [given for given in extras.values() if isinstance(given, str)]
     parsed = parse(formula, (name for name in columns if name not in named), context)
+    check_dense_size({f"{s.name} with its k": requested_k(s, context) for s in parsed.smooths})
     expressions = [parsed.response, *predictors(parsed), *parsed.offsets]
     scope = Scope.bind(expressions, columns, context)
     names = scope.columns_of(expressions)

@@ -1,6 +1,5 @@
 """Transforms that learn from the training rows, and then treat every row alike."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ MAX_BASIS = 100
 MAX_REPEATED_ROWS = 20_000_000
 
 # Each takes the call's arguments and gives (x, centre, spread, ddof); True means "learn it".
-SCALINGS: dict[str, Callable[..., tuple[Any, Any, Any, Any]]] = {
+SCALINGS: dict[str, Any] = {
     "center": lambda x: (x, True, False, 0),
     "scale": lambda x, center=True, scale=True, ddof=1: (x, center, scale, ddof),
     "standardize": lambda x, center=True, rescale=True, ddof=0: (x, center, rescale, ddof),

@@ -47,18 +47,22 @@ def triangle(matrix: Matrix, values: Values, weights: Array | None, length: int)
         block = matrix.columns(values, at)
         if weights is not None:
             block *= np.sqrt(weights[at])
-        block = np.linalg.qr(block.T, mode="r")
+        block = _upper(block.T)
         root = stacked(root, block) if len(root) else block
     return root
 
 
 def stacked(upper: Array, lower: Array) -> Array:
-    return np.linalg.qr(np.vstack([upper, lower]), mode="r")
+    return _upper(np.vstack([upper, lower]))
+
+
+def _upper(columns: Array) -> Array:
+    return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
 def inverse_root(columns: Array) -> Array:
     """The upper triangular T, with a positive diagonal, for which `columns @ T` is orthonormal."""
-    root = np.linalg.qr(columns, mode="r")
+    root = _upper(columns)
     return dtrtri(root * np.sign(root.diagonal())[:, None])[0]
 
 
@@ -68,7 +72,7 @@ def independent_columns(root: Array, order: Codes) -> Codes:
     order = order[norms[order] > 0]
     columns = root[:, order] / norms[order]
     if 0 < len(order) <= len(root):
-        inverse, singular = dtrtri(np.linalg.qr(columns, mode="r"))
+        inverse, singular = dtrtri(_upper(columns))
         if not singular and np.abs(inverse).max() < 1 / ALIASED / len(order):
             return np.sort(order)
     return np.sort(order[_gram_schmidt(columns)])

@@ -1,0 +1,123 @@
+import contextlib
+
+import numpy as np
+import pytest
+from formulaic import Formula
+
+from countvi.errors import FormulaError
+from countvi.formula import Expression, parse
+from countvi.formula.terms import term_name
+
+
+def names(terms):
+    return [term_name(term) or "1" for term in terms]
+
+
+def bars(text):
+    return [(names(b.effects), term_name(b.group), b.correlated) for b in parse(text).bars]
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "1",
+        "a * b + c",
+        "0 + a / b",
+        "(a + b + c)**2 - a:b",
+        "a:b + log(x+1) - 1",
+        "b %in% a",
+        "C(g, Treatment('a')) * {x*2} + `odd name` + np.log(`odd name`)",
+    ],
+)
+def test_fixed_terms_are_formulaics(right):
+    assert names(parse(f"y ~ {right}").fixed) == [str(term) for term in Formula(right)]
+
+
+@pytest.mark.parametrize(
+    ("right", "expected"),
+    [
+        ("(1|g)", [(["1"], "g", True)]),
+        ("(x | g)", [(["1", "x"], "g", True)]),
+        ("(0 + x | g)", [(["x"], "g", True)]),
+        ("(-1 + x | C(g))", [(["x"], "g", True)]),
+        ("(1 + x || g)", [(["1", "x"], "g", False)]),
+        ("(1 | school/class)", [(["1"], "school", True), (["1"], "school:class", True)]),
+        ("(1 | a:b) + (1 | b:a)", [(["1"], "a:b", True)]),
+        ("(1 | a) + (1 | a/b)", [(["1"], "a", True), (["1"], "a:b", True)]),
+        ("(1 | `a|b`)", [(["1"], "a|b", True)]),
+    ],
+)
+def test_bars(right, expected):
+    assert bars(f"y ~ {right}") == expected
+    assert names(parse(f"y ~ {right}").fixed) == ["1"]
+
+
+def test_smooths_and_offsets_leave_the_fixed_terms():
+    formula = parse("n ~ s + s(s, by=C(class), k=5) + s(a, b) + offset + offset(log(offset))")
+    assert names(formula.fixed) == ["1", "s", "offset"]
+    assert [smooth.name for smooth in formula.smooths] == ["s(s):class", "s(a,b)"]
+    assert [offset.text for offset in formula.offsets] == ["log(offset)"]
+
+
+def test_a_dot_stands_for_the_other_columns():
+    assert names(parse("y ~ . - b", ["a", "y", "b", "c d"]).fixed) == ["1", "a", "c d"]
+
+
+@pytest.mark.parametrize("name", ["bird count", "temp.max", "a)b", "o'clock", "µg", "in", "_0_"])
+def test_odd_names_survive_being_written_out(name):
+    expression = Expression.parse(f"log(`{name}` + `{name}2`)")
+    assert set(Expression.parse(expression.text).names) == {name, f"{name}2"}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("y ~ x | g", r"\(1 \| group\)"),
+        ("y ~ x:(1 | g)", "term of its own"),
+        ("y ~ g * s(x)", "by=g"),
+        ("y ~ log(s(x))", "term of its own"),
+        ("y ~ (1 | )", "group on its right"),
+        ("y ~ s(x, kk=3)", "Did you mean 'k'"),
+        ("y ~ s(x, peroid=3)", "Did you mean 'period'"),
+        ("y ~ s(x, 10)", "k=10"),
+        ("y ~ s(x, by='g')", "without quotes"),
+        ("y ~ s(a, b, c)", "two different"),
+        ("y ~ s(x) + s(x, k=5)", "two smooths"),
+        ("y ~ te(a, b)", r"s\(x, z\)"),
+        ("y ~ s(g, bs='re')", r"\(1 \| g\)"),
+        ("y ~ s(x, bs='cc')", "period="),
+        ("y ~ factor(g)", r"C\(g\)"),
+        ("y ~ x^2", r"I\(x\*\*2\)"),
+        ("y ~ I(x^2)", r"\*\*"),
+        ("y ~ bird count", "backticks"),
+        ("y ~ 2 * x", "backticks"),
+        ("y ~ x +", "lacks a term"),
+        ("y ~ y + x", "also a predictor"),
+        ("a + b ~ x", "one column"),
+        ("x + z", "needs counts"),
+        ("y ~ x ~ z", "only one"),
+        ("y ~ I(x[0])", "Subscript"),
+        ("y ~ I((lambda: 1)())", "Cannot read"),
+        ("y ~ " + "*".join(f"x{at}" for at in range(40)), "too many terms"),
+    ],
+)
+def test_refusals_give_the_remedy(text, message):
+    with pytest.raises(FormulaError, match=message):
+        parse(text)
+
+
+@pytest.mark.parametrize(("text", "place"), [("y ~ x + (1 | g", 8), ("y ~ log(x)) + z", 10)])
+def test_unbalanced_brackets_are_pointed_at(text, place):
+    with pytest.raises(FormulaError, match="Unbalanced") as caught:
+        parse(text)
+    *_, line, caret = str(caught.value).split("\n")
+    assert caret.index("^") - line.index("y") == place
+
+
+def test_arbitrary_text_parses_or_gives_a_formula_error():
+    pieces = [*"xg01+-*/:^|()[]{}`'~.,= \\\n%é\0", "s(", "C(", "**", "||", "k=2", "(1|g)", " + x"]
+    random = np.random.default_rng(0)
+    for _ in range(3000):
+        chosen = random.integers(len(pieces), size=random.integers(1, 9))
+        with contextlib.suppress(FormulaError):
+            parse("y ~ " + "".join(pieces[at] for at in chosen))
