@@ -52,7 +52,7 @@ def ascend(
         if len(trace) > max_iter:
             return Summit(point, proposal, trace, "iterations")
         history.add(point.position, proposal)
-        for candidate, tried in _candidates(point, proposal, history, length):
+        for candidate, tried in _candidates(objective, point, proposal, history, length):
             candidate.log_kappa = float(np.clip(candidate.log_kappa, *objective.kappa.limits))
             trial = objective.evaluate(candidate)
             if trial is not None and trial.height > point.height:
@@ -65,7 +65,7 @@ def ascend(
 
 
 def _candidates(
-    point: Point, proposal: Proposal, history: "_History", length: float
+    objective: Objective, point: Point, proposal: Proposal, history: "_History", length: float
 ) -> Iterator[tuple[Position, float]]:
     """Ever more cautious steps. The last kind, in q alone, must climb once it is short enough."""
     here = point.position
@@ -75,7 +75,7 @@ def _candidates(
     q_only = Position(proposal.target.precision, proposal.mean, here.theta, here.log_kappa)
     moves_more = proposal.target.mean is not proposal.mean or proposal.kappa_gain > 0
     for attempt in range(6 if proposal.distance < _ROUNDING else 40):
-        yield Position.blend([1 - length, length], [here, proposal.target]), length
+        yield objective.shorten(point, proposal, length), length
         if attempt and moves_more:
             yield Position.blend([1 - length, length], [here, q_only]), length
         length /= 3

@@ -73,7 +73,8 @@ class Integrand:
         blends = np.hstack([self.path.weights(log_kappas), *shifts])
         heights, means, variances = evaluate_nodes(objective.prior, self.sites, blends, thetas)
 
-        log_weights = heights + thetas @ objective.tilt - self._on_ridge[atoms] + log_jacobian
+        heights = heights + thetas @ objective.tilt - self._on_ridge[atoms]
+        log_weights = heights + log_jacobian
         log_weights += (np.vecdot(standard, standard) - scores[:, 0] ** 2) / 2
         log_weights += np.linalg.slogdet(root)[1] + moves.shape[1] * np.log(2 * np.pi) / 2
         gaps = np.zeros(count)
@@ -81,6 +82,8 @@ class Integrand:
             log_weights += weights @ response.bounds
             gaps += weights @ response.gaps
         log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
+        # A node above the ridge is too far out for frozen sites; see `Profile.trusted`.
+        log_weights[(heights > 0) & (log_weights > np.sort(log_weights)[count * 7 // 8] + 4)] = -np.inf
         # The evidence that is reported stays a bound: it leaves out the estimate of its own gap.
         bounds = log_weights - self._gaps[atoms] - thetas @ objective.tilt
         evidence = self._log_total + np.logaddexp.reduce(bounds) - np.log(count)

@@ -1,7 +1,7 @@
 """The bound on the log evidence at given κ and θ, and the step that its sites propose."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -95,8 +95,7 @@ class Objective:
         mean[: self.prior.n_fixed] = self.structure.layout.centre
         theta, log_kappa = self.variances.start(), self.kappa.start
         sums = self._pass(Request(self.rule, np.array(log_kappa), mean, None))
-        precisions, _ = self.variances.evaluate(theta)
-        _, mean = self.solve(sums.precision, sums.gradient, mean, precisions)
+        mean = self.solve(sums.precision, sums.gradient, mean, theta)
         return Position(sums.precision, mean, theta, log_kappa)
 
     def evaluate(self, position: Position) -> Point | None:
@@ -120,8 +119,7 @@ class Objective:
     def propose(self, point: Point, move_theta: bool, move_kappa: bool) -> Proposal:
         """A natural-gradient step in q, and Newton steps in θ and log κ."""
         here, sums, structure = point.position, point.sums, self.structure
-        hessian = sums.precision if sums.curvature is None else sums.curvature
-        factor = self.prior.factorise(hessian.copy(), point.precisions)
+        factor = self.prior.factorise(sums.hessian.copy(), point.precisions)
         white = factor.forward(sums.gradient - self.prior.pull(point.precisions, here.mean))
         mean = here.mean + factor.backward(white)
         if sums.curvature is None:
@@ -138,9 +136,8 @@ class Objective:
         if move_theta and self.variances.size:
             step, information, theta_gain = self._theta_step(point, factor, mean, covariance)
             target.theta, gain = here.theta + step, gain + theta_gain
-            precisions, _ = self.variances.evaluate(target.theta)
-            target.mean = self.solve(hessian, sums.gradient, here.mean, precisions)[1]
-        if move_kappa:
+            target.mean = self._mean_at(point, target.theta)
+        if move_kappa and not self.kappa.is_fixed:
             target.log_kappa, kappa_information, kappa_gain = self._kappa_step(point)
 
         before, after = (c[structure.diagonal_positions] for c in (point.covariance, covariance))
@@ -154,12 +151,25 @@ class Objective:
             target, mean, np.concatenate(residual), gain, kappa_gain, information, kappa_information
         )
 
-    def solve(
-        self, precision: Array, gradient: Array, centre: Array, precisions: Array
-    ) -> tuple[Cholesky, Array]:
+    def shorten(self, point: Point, proposal: Proposal, length: float) -> Position:
+        """A fraction of the proposed step. The mean is not linear in θ, so it is solved again."""
+        here = point.position
+        if length == 1:
+            return replace(proposal.target)
+        out = Position.blend([1 - length, length], [here, proposal.target])
+        if proposal.target.mean is not proposal.mean:
+            out.mean = self._mean_at(point, out.theta) + (1 - length) * (here.mean - proposal.mean)
+        return out
+
+    def solve(self, precision: Array, gradient: Array, centre: Array, theta: Array) -> Array:
         """The mean of the prior times a quadratic with this precision, and gradient at centre."""
+        precisions, _ = self.variances.evaluate(theta)
         factor = self.prior.factorise(precision.copy(), precisions)
-        return factor, centre + factor.solve(gradient - self.prior.pull(precisions, centre))
+        return centre + factor.solve(gradient - self.prior.pull(precisions, centre))
+
+    def _mean_at(self, point: Point, theta: Array) -> Array:
+        sums = point.sums
+        return self.solve(sums.hessian, sums.gradient, point.position.mean, theta)
 
     def _theta_step(
         self, point: Point, factor: Cholesky, mean: Array, covariance: Array
@@ -177,9 +187,9 @@ class Objective:
         scales = np.maximum(scales, 0) + _LEAST_CURVATURE
         step = axes @ (gradient @ axes / scales)
         gain = gradient @ step / 2
-        # For a well-determined variance this turns Newton's step into the exact one.
-        bent = -np.log1p(-2 * np.clip(step, -10, 0.45)) / 2
-        step = np.where(variances.is_sd, bent, np.clip(step, -0.7, 0.7))
+        # Downwards, this is the exact step for a well-determined variance, where Newton overshoots.
+        step = np.where(variances.is_sd & (step < 0), -np.log1p(2 * np.abs(step)) / 2, step)
+        step = np.clip(step, np.where(variances.is_sd, -1.5, -0.8), 0.8)
         return step, (axes * scales) @ axes.T, gain
 
     def _kappa_step(self, point: Point) -> tuple[float, float, float]:

@@ -14,6 +14,7 @@ from countvi.inference.objective import Objective, Position
 from countvi.inference.transport import SCORES, Transport, felt, quantile_table
 
 _DEPTH = 9.0  # the drop in log density that a profile must reach on each side
+HIGHER = 0.5  # a rise in log density that may mean another mode
 _FURTHEST = 25.0
 _FINE = np.linspace(0, 1, 401)
 _NARROW = 0.15  # an sd in θ below which two probes describe an axis
@@ -27,15 +28,28 @@ class Profile:
     moves: Array
     drops: Array
 
+    def trusted(self) -> "Profile":
+        """Up to the deepest point on each side that comes before a deep valley or a false peak.
+
+        Far from where they were made, the sites of zero counts promise a rise that isn't there.
+        """
+        middle, ends = int(np.searchsorted(self.moves, 0)), []
+        for side in (self.drops[middle::-1], self.drops[middle:]):
+            stops = np.flatnonzero((side > _DEPTH) | (side < -HIGHER))
+            last = stops[0] if stops.size else len(side) - 1
+            ends.append(max(int(side[: last + 1].argmax()), 1))
+        kept = slice(middle - ends[0], middle + ends[1] + 1)
+        return Profile(self.moves[kept], self.drops[kept])
+
     def table(self, correction: Callable[[Array], Array] = np.zeros_like) -> Array:
         """Interpolates the signed root of the drop, which is a straight line for a Normal."""
         drops = np.clip(self.drops, 0, 200)
         roots = np.sign(self.moves) * np.sqrt(2 * drops)
         moves = self.moves
-        if roots[0] < roots[1] and roots[-1] > roots[-2]:
-            ends = [0, -1], [1, -2]
-            low, high = (2 * x[ends[0]] - x[ends[1]] for x in (moves, roots))
-            moves, roots = np.r_[low[0], moves, low[1]], np.r_[high[0], roots, high[1]]
+        if roots[0] < min(roots[1], -1):
+            moves, roots = np.append(2 * moves[0] - moves[1], moves), np.append(2 * roots[0] - roots[1], roots)
+        if roots[-1] > max(roots[-2], 1):
+            moves, roots = np.append(moves, 2 * moves[-1] - moves[-2]), np.append(roots, 2 * roots[-1] - roots[-2])
         place = _FINE * (len(moves) - 1)
         fine, root = (np.interp(place, np.arange(len(moves)), x) for x in (moves, roots))
         return quantile_table(fine, correction(fine) - root**2 / 2)
@@ -96,7 +110,7 @@ def measure(objective: Objective, sites: Quadratics, axes: Transport, sds: Array
             (axis, end * 1.6)
             for axis, drops in enumerate(found)
             for end in (min(drops), max(drops))
-            if drops[end] < _DEPTH and abs(end) < _FURTHEST
+            if -HIGHER < drops[end] < _DEPTH and abs(end) < _FURTHEST
         ]
     return [Profile(*np.array(sorted(drops.items())).T) for drops in found]
 
@@ -125,7 +139,7 @@ def respond(
     own_gap = gap(objective, first.point)
     for move, theta, frozen in zip(moves, thetas, heights[1:] - heights[0], strict=True):
         precisions, _ = objective.variances.evaluate(theta)
-        mean = objective.solve(precision, gradient, sites.centre, precisions)[1]
+        mean = objective.solve(precision, gradient, sites.centre, theta)
         start = Position(precision, mean, theta, log_kappa)
         summit = ascend(objective, [start], max_iter, _REFRESH_TOLERANCE, move_theta=False)
         if not (summit.converged and np.isfinite(frozen)):

@@ -52,9 +52,8 @@ class RefinedStream:
         objective = self._objective(MemorySource(self.prior.structure, rows))
         n_rows = self.n_rows + rows.total
         retune = n_rows > _RETUNE * self.tuned_at
-        move_kappa = retune and not objective.kappa.is_fixed
         summit = ascend(
-            objective, [self.position], self.settings.max_iter, _TOLERANCE, retune, move_kappa
+            objective, [self.position], self.settings.max_iter, _TOLERANCE, retune, retune
         )
         stream = replace(self, tuned_at=n_rows) if retune else self
         return stream._frozen(objective, summit, rows)

@@ -9,7 +9,7 @@ from countvi.arrays import Array
 from countvi.design.layout import Layout
 from countvi.design.parts import Parts
 from countvi.design.rows import Rows
-from countvi.inference import profiles, sites
+from countvi.inference import sites
 from countvi.inference.ascent import TOLERANCE, Summit, ascend
 from countvi.inference.frozen import Quadratics, evaluate_nodes
 from countvi.inference.hyper import InverseWisharts, SmoothedNodes
@@ -21,9 +21,9 @@ from countvi.inference.path import KappaPath, cover, every_atom, trace_path
 from countvi.inference.posterior import Posterior
 from countvi.inference.prior import Prior
 from countvi.inference.record import Convergence
+from countvi.inference.shape import Shape
 from countvi.inference.sources import Source, source_of
 from countvi.inference.threads import numerics
-from countvi.inference.transport import SCORES, Transport
 from countvi.priors import Priors
 
 _RESTARTS = 3
@@ -69,7 +69,7 @@ def fit(
 
 def find_mode(objective: Objective, start: Position, settings: Settings) -> Summit:
     """The joint maximum over q, θ and κ."""
-    return ascend(objective, [start], settings.max_iter, move_kappa=not objective.kappa.is_fixed)
+    return ascend(objective, [start], settings.max_iter, move_kappa=True)
 
 
 def fit_atoms(
@@ -97,14 +97,15 @@ def integrate(
     objective: Objective, mode: Summit, settings: Settings, refit: bool = True
 ) -> Posterior:
     """The refined posterior. `refit` lets the sites answer to the variances of groups."""
-    objective.wants_skew = refit and bool(objective.structure.effects)
-    summit = mode
+    objective.wants_skew, summit = refit and bool(objective.structure.effects), mode
     for attempt in range(_RESTARTS + 1):
         path, first = trace_path(objective, summit, settings.max_iter)
-        axes, responses, restart = _shape(objective, path, first, settings, attempt < _RESTARTS)
-        if restart is None:
+        shape = Shape(objective, path, first, settings.max_iter)
+        better = shape.better_summit() if attempt < _RESTARTS else None
+        if better is None:
             break
-        summit = find_mode(objective, restart, settings)
+        summit = better
+    axes, responses = shape.transport, shape.responses
     integrand = Integrand(objective, path, axes, responses)
     integral = integrand.integrate()
     record = _record(objective, mode, path, summit.converged)
@@ -149,47 +150,6 @@ def _assemble(
     record = replace(record, warnings=warnings, **nodes.sizes())
     layout, model = objective.structure.layout, (settings.priors, settings.family, settings.method)
     return Posterior(layout, *model, elbo, record, atoms, quadratics, nodes, hyper)
-
-
-def _shape(
-    objective: Objective, path: KappaPath, first: Summit, settings: Settings, may_restart: bool
-) -> tuple[Transport, list[profiles.Response], Position | None]:
-    """The transport of θ, and a better start if the measurements show that the mode is elsewhere."""
-    at = int(np.searchsorted(path.log_kappas, first.point.position.log_kappa))
-    own = Quadratics(path.centre, path.precisions[at : at + 1], path.gradients[at : at + 1])
-    axes, sds = profiles.axes_at(objective, first)
-    axes = replace(axes, ridge=path.thetas[at : at + 1])
-    measured = profiles.measure(objective, own, axes, sds)
-
-    def start_at(theta: Array) -> Position:
-        precisions, _ = objective.variances.evaluate(theta)
-        _, mean = objective.solve(own.precisions[0], own.gradients[0], own.centre, precisions)
-        return Position(own.precisions[0], mean, theta, first.point.position.log_kappa)
-
-    may_restart = may_restart and first.converged
-    for axis, profile in enumerate(measured):
-        if may_restart and profile.drops.min() < -0.5:
-            higher = profile.moves[[profile.drops.argmin()]]
-            return axes, [], start_at(profiles.along(axes, np.array([axis]), higher)[0])
-    axes = profiles.tabulate(axes, measured, [])
-    if not (objective.wants_skew and first.converged):
-        return axes, [], None
-    moving = np.flatnonzero(objective.variances.of_groups[axes.parameters])
-    found = [profiles.respond(objective, first, own, axes, k, settings.max_iter) for k in moving]
-    responses = [response for response in found if len(response.knots) > 1]
-    corrected = profiles.tabulate(axes, measured, responses)
-    middle = len(SCORES) // 2
-    shifts = corrected.tables[:, middle] - axes.tables[:, middle]
-    if may_restart and np.abs(shifts / sds).max() > 1.5:
-        slopes = np.zeros(len(sds))
-        for r in responses:
-            slopes[r.axis] = (
-                np.diff(r.correction(sds[r.axis] * np.array([-1, 1])))[0] / sds[r.axis] / 2
-            )
-        directions = axes.drags + np.eye(len(sds))[axes.parameters]
-        objective.tilt = objective.tilt + np.linalg.solve(directions, slopes)
-        return axes, [], start_at(axes.ridge[0])
-    return corrected, responses, None
 
 
 def _record(objective: Objective, mode: Summit, path: KappaPath, rest: bool = True) -> Convergence:

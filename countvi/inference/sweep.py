@@ -35,6 +35,10 @@ class Sums:
     curvature: Array | None = None  # minus the Hessian in the mean, where that is not A
     skew: Array | None = None
 
+    @property
+    def hessian(self) -> Array:
+        return self.precision if self.curvature is None else self.curvature
+
     def __add__(self, other: "Sums") -> "Sums":
         pairs = [(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)]
         return Sums(*(None if a is None or b is None else a + b for a, b in pairs))  # type: ignore[arg-type]
