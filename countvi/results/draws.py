@@ -1,0 +1,192 @@
+"""Decides what goes to ArviZ: which rows, which groups of draws, and what is too large."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countvi.arrays import Codes
+from countvi.design.rows import Rows
+from countvi.errors import DataError, warn
+from countvi.results.arguments import Seed, check_choice, check_count, check_flag
+from countvi.results.fitted import Fitted, Target
+from countvi.results.prediction import levels_in
+
+# The most numbers that "auto" puts in one variable: 320 MB.
+MOST_CELLS = 40_000_000
+_SWITCH = ("auto", True, False)
+
+
+class Exports(Fitted):
+    """The part of `Results` that hands draws to ArviZ."""
+
+    def to_inference_data(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: Seed = None,
+        log_likelihood: bool | str = "auto",
+        *,
+        posterior_predictive: bool = False,
+        random_effects: bool | str = "auto",
+        data: Any = None,
+        predictions: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Draw from the posterior, for ArviZ.
+
+        The draws are independent, so R-hat and effective sample sizes say nothing about how good
+        the approximation is.
+
+        Parameters
+        ----------
+        draws, chains
+            The number of draws in each chain, and the number of chains.
+        seed
+            An integer or a NumPy generator.
+        log_likelihood
+            Whether to add each observation's log-likelihood, for ``az.loo`` and ``az.compare``.
+            ``"auto"`` adds it unless it would pass 40 million numbers, and then warns.
+        posterior_predictive
+            Whether to add a new count for each observation, for predictive checks.
+        random_effects
+            Whether the posterior holds each level's effects. ``"auto"`` has the same limit. The
+            log-likelihood and the predictions include those effects either way.
+        data
+            Observations to use in place of the training rows, which a stream doesn't keep.
+        predictions
+            New rows to draw counts for. Incomplete ones are left out.
+        offset, exposure
+            For `data` or `predictions`, as in `predict`.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first on ArviZ 0.x, and the second on 1.x.
+
+        Notes
+        -----
+        In the log-likelihood and the posterior predictive, a row of frequency weight 3 is three
+        observations.
+        """
+        from countvi.results import export
+
+        check_count("draws", draws)
+        check_count("chains", chains)
+        check_choice("log_likelihood", log_likelihood, _SWITCH)
+        check_choice("random_effects", random_effects, _SWITCH)
+        check_flag("posterior_predictive", posterior_predictive)
+        needs_rows = posterior_predictive or log_likelihood not in ("auto", False)
+        seen, new = self._observed_and_new(data, predictions, offset, exposure, needs_rows)
+        shape, count, rng = (chains, draws), chains * draws, np.random.default_rng(seed)
+        scored = _wants_log_likelihood(log_likelihood, seen, count)
+        with_groups = self._wants_groups(random_effects, count)
+        used = [new.rows] if new else []
+        if seen and (scored or posterior_predictive):
+            seen = _repeated(seen)
+            used.append(seen.rows)
+        drawn = self._posterior.draw(count, rng, self._levels(used, with_groups))
+
+        posterior, name = self._posterior, self._design.response
+        groups = {
+            "posterior": export.parameters(self._design, posterior, drawn, shape, with_groups)
+        }
+        common = name, posterior, drawn, shape
+        if seen:
+            rows, labels = seen.rows, _labels(seen)
+            groups["observed_data"] = export.observed(name, rows, labels)
+            if rows.weights is not None:
+                groups["constant_data"] = export.Group(())
+                groups["constant_data"].add("weights", rows.weights.copy(), ("obs", labels))
+            if scored:
+                groups["log_likelihood"] = export.log_likelihood(*common, rows, labels)
+            if posterior_predictive:
+                groups["posterior_predictive"] = export.new_counts(*common, rows, labels, rng)
+        if new:
+            groups["predictions"] = export.new_counts(*common, new.rows, _labels(new), rng)
+        return export.container(groups)
+
+    def _observed_and_new(
+        self, data: Any, predictions: Any, offset: Any, exposure: Any, needs_rows: bool
+    ) -> tuple[Target | None, Target | None]:
+        given = [value for value in (offset, exposure) if value is not None]
+        n_frames = (data is not None) + (predictions is not None)
+        if given and not n_frames:
+            raise DataError("offset= and exposure= describe the rows of data= or predictions=.")
+        if n_frames == 2 and any(np.ndim(value) for value in given):
+            raise DataError("With both data= and predictions=, name a column in offset=/exposure=.")
+        new = None if predictions is None else self._target(predictions, offset, exposure)
+        if data is None:
+            return self._own_rows() if self._has_rows or needs_rows else None, new
+        seen = self._target(data, offset, exposure, response=True)
+        return seen, new and replace(new, rows=self._apart(new.rows, seen.rows))
+
+    def _apart(self, rows: Rows, others: Rows) -> Rows:
+        """Each frame numbers its own unseen levels, so those of `rows` move past the others'."""
+        groups = []
+        for group, other, factor in zip(
+            rows.groups, others.groups, self._design.layout.factors, strict=True
+        ):
+            shift = other.codes.max(initial=0) * (group.codes >= factor.n_levels)
+            groups.append(replace(group, codes=group.codes + shift))
+        return replace(rows, groups=tuple(groups))
+
+    def _wants_groups(self, choice: bool | str, count: int) -> bool:
+        size = sum(f.n_levels * f.dimension for f in self._design.layout.factors)
+        return _fits("random_effects", size, count) if choice == "auto" else bool(choice)
+
+    def _levels(self, used: list[Rows], every: bool) -> list[Codes]:
+        known = [np.arange(factor.n_levels) for factor in self._design.layout.factors]
+        if not used:
+            return known if every else []
+        found = levels_in(used)
+        return [np.union1d(*pair) for pair in zip(known, found, strict=True)] if every else found
+
+
+def _wants_log_likelihood(choice: bool | str, seen: Target | None, count: int) -> bool:
+    if seen is None or choice != "auto":
+        return seen is not None and bool(choice)
+    weights = seen.rows.weights
+    if weights is not None and (weights % 1).any():
+        warn(
+            "The log-likelihood is left out, because fractional weights don't make whole "
+            "observations. Pass log_likelihood=False to silence this.",
+            UserWarning,
+        )
+        return False
+    return _fits("log_likelihood", len(seen.rows) if weights is None else weights.sum(), count)
+
+
+def _fits(option: str, size: float, count: int) -> bool:
+    if size * count <= MOST_CELLS:
+        return True
+    warn(
+        f"The draws leave out {option}, which would take {8e-9 * size * count:.1f} GB for "
+        f"{size:,.0f} values in {count:,} draws. Pass {option}=True to get it, take fewer draws, "
+        f"or pass {option}=False to silence this.",
+        UserWarning,
+    )
+    return False
+
+
+def _repeated(target: Target) -> Target:
+    """Each row as often as its weight says."""
+    rows = target.rows
+    if rows.weights is None:
+        return target
+    if (fractional := rows.weights % 1 != 0).any():
+        raise DataError(
+            f"Some weights are fractional, such as {rows.weights[fractional][0]:g}, so the rows "
+            "are not whole observations, which log_likelihood and posterior_predictive need."
+        )
+    rows = replace(rows[np.repeat(np.arange(len(rows)), rows.weights.astype(int))], weights=None)
+    return Target(rows, np.ones(len(rows), bool), pd.RangeIndex(len(rows)))
+
+
+def _labels(target: Target) -> pd.Index:
+    """The data's index where ArviZ can select by it, and otherwise positions in the data."""
+    index = target.index
+    usable = index.nlevels == 1 and index.is_unique and not index.hasnans
+    return (index if usable else pd.RangeIndex(len(index)))[target.complete]

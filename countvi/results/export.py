@@ -1,0 +1,162 @@
+"""Draws from the posterior as labelled groups, in the container of the ArviZ that is installed."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import arviz
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from countvi._version import __version__
+from countvi.arrays import Array
+from countvi.design import Design
+from countvi.design.rows import Rows
+from countvi.inference.posterior import Posterior
+from countvi.inference.sampling import Draws
+from countvi.results import counts
+from countvi.results.curves import Term
+from countvi.results.prediction import linear_draws
+
+# Along each variable of a smooth, by the number of variables.
+_POINTS = {1: 25, 2: 10}
+_LARGEST_INTEGER = 2.0**62
+
+
+@dataclass
+class Group:
+    """Variables and their coordinates, under names that netCDF accepts and that don't collide."""
+
+    shape: tuple[int, ...]  # (chains, draws); empty for data
+    reserved: tuple[str, ...] = ()
+    variables: dict[str, Any] = field(default_factory=dict)
+    coords: dict[str, Array] = field(default_factory=dict)
+
+    def add(self, name: str, values: Array, *axes: tuple[str, Any]) -> None:
+        """`values` has the draws on its first axis, if the group has draws."""
+        name = self._free(name)
+        self.variables[name] = None
+        dims = [self._dimension(title, _coordinate(labels)) for title, labels in axes]
+        shape = self.shape + tuple(len(labels) for _, labels in axes)
+        self.variables[name] = ["chain", "draw"][: len(self.shape)] + dims, values.reshape(shape)
+
+    def dataset(self) -> xr.Dataset:
+        sample = dict(zip(("chain", "draw"), map(np.arange, self.shape), strict=False))
+        attrs = {"inference_library": "countvi", "inference_library_version": __version__}
+        return xr.Dataset(self.variables, sample | self.coords, attrs)
+
+    def _dimension(self, title: str, labels: Array) -> str:
+        if title in self.coords and np.array_equal(self.coords[title], labels):
+            return title
+        title = self._free(title, self.reserved)
+        self.coords[title] = labels
+        return title
+
+    def _free(self, name: str, reserved: tuple[str, ...] = ()) -> str:
+        name = name.replace("/", "_")
+        while name in ("chain", "draw", "sample", *reserved, *self.variables, *self.coords):
+            name += "_"
+        return name
+
+
+def parameters(
+    design: Design, posterior: Posterior, drawn: Draws, shape: tuple[int, int], groups: bool
+) -> Group:
+    layout, out = design.layout, Group(shape, ("beta", "kappa", "sd", "corr"))
+    out.add(
+        "beta", drawn.dense[:, : layout.n_fixed] @ layout.to_beta.T, ("coef", design.coef_names)
+    )
+    if posterior.family != "poisson":
+        out.add("kappa", drawn.kappa)
+    if posterior.sd_names:
+        out.add("sd", drawn.sd, ("component", posterior.sd_names))
+    if posterior.pair_names:
+        out.add("corr", drawn.corr, ("pair", posterior.pair_names))
+    if groups:
+        _add_group_effects(out, design, drawn)
+    for term in Term.every(design):
+        _add_smooth(out, term, drawn)
+    if not design.smooths:
+        _add_blocks(out, design, drawn)
+    return out
+
+
+def observed(name: str, rows: Rows, labels: Any) -> Group:
+    out = Group(())
+    out.add(name, _as_integers(rows.y), ("obs", labels))
+    return out
+
+
+def log_likelihood(
+    name: str, posterior: Posterior, drawn: Draws, shape: tuple[int, int], rows: Rows, labels: Any
+) -> Group:
+    values, out = np.empty((len(drawn.kappa), len(rows))), Group(shape)
+    for at, eta in linear_draws(posterior, drawn, rows):
+        values[:, at] = counts.log_likelihood(rows.y[at], eta, drawn.kappa)
+    out.add(name, values, ("obs", labels))
+    return out
+
+
+def new_counts(
+    name: str,
+    posterior: Posterior,
+    drawn: Draws,
+    shape: tuple[int, int],
+    rows: Rows,
+    labels: Any,
+    rng: np.random.Generator,
+) -> Group:
+    values, out = np.empty((len(drawn.kappa), len(rows)), np.int64), Group(shape)
+    for at, eta in linear_draws(posterior, drawn, rows):
+        values[:, at] = _as_integers(counts.sample(eta, drawn.kappa, rng))
+    out.add(name, values, ("obs", labels))
+    return out
+
+
+def container(groups: dict[str, Group]) -> Any:
+    datasets: dict[str, Any] = {name: group.dataset() for name, group in groups.items()}
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xr.DataTree.from_dict(datasets)
+
+
+def _add_group_effects(out: Group, design: Design, drawn: Draws) -> None:
+    factors = zip(design.groupings, design.layout.factors, drawn.groups, strict=True)
+    for grouping, factor, internal in factors:
+        names = [name for covariance in factor.covariances for name in covariance.names]
+        for name, row in zip(names, grouping.basis, strict=True):
+            values = np.einsum("d,jdn->jn", row, internal[..., : factor.n_levels])
+            out.add(name, values, (grouping.name, grouping.levels))
+
+
+def _add_smooth(out: Group, term: Term, drawn: Draws) -> None:
+    smooth = term.smooth
+    grid = term.grid(smooth.ranges, _POINTS[len(smooth.variables)])
+    matrix = np.vstack([term.matrix(curve, grid) for curve in term.curves])
+    axes = [] if smooth.by_levels is None else [(str(smooth.by), smooth.by_levels)]
+    for axis, name in enumerate(smooth.variables):
+        axes.append((name, smooth.to_axis(np.unique(grid[axis]), axis)))
+    out.add(smooth.name, drawn.dense @ matrix.T, *axes)
+
+
+def _add_blocks(out: Group, design: Design, drawn: Draws) -> None:
+    """The coefficients of a Z that was given as a matrix."""
+    start = design.layout.n_fixed
+    for block in design.layout.blocks:
+        values = drawn.dense[:, start : start + block.size] / block.unit
+        out.add(block.name, values, (f"{block.name}_column", range(block.size)))
+        start += block.size
+
+
+def _as_integers(values: Array) -> Array:
+    return np.minimum(values, _LARGEST_INTEGER).astype(np.int64)
+
+
+def _coordinate(labels: Any) -> Array:
+    """Numbers, dates (in UTC, if they had a zone) or text, which netCDF can hold."""
+    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+    if isinstance(index, pd.DatetimeIndex):
+        return index.values
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
+        return index.to_numpy(copy=True)
+    return np.array([str(label) for label in index], dtype=object)

@@ -1,0 +1,250 @@
+"""Means, intervals and draws for the training rows or for new ones."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countvi.arrays import Array, Codes
+from countvi.design import Design, is_dask
+from countvi.design.parts import Lazy
+from countvi.design.rows import Rows
+from countvi.errors import DataError
+from countvi.inference.posterior import Posterior
+from countvi.inference.sampling import Draws
+from countvi.inference.threads import numerics
+from countvi.results import counts
+from countvi.results.arguments import Seed, check_choice, check_count, check_flag, tails
+from countvi.results.fitted import Fitted, Target, blocks
+from countvi.results.predictive import Predictive
+
+
+class Prediction:
+    """The posterior of the mean, and of a new count, in each of some rows.
+
+    `Results.get_prediction` makes it. Intervals are computed when they are asked for, and rows
+    with missing values get NaN.
+    """
+
+    def __init__(self, posterior: Posterior, target: Target) -> None:
+        self._posterior, self._target = posterior, target
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """The same as `Results.predict`."""
+        return self._target.series(self._mean())
+
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
+        """Central intervals for the mean, which are quick, or for a new count.
+
+        Parameters
+        ----------
+        alpha
+            The probability outside each interval.
+        obs
+            Whether the intervals are for a new count.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower ends in column ``0`` and the upper ends in column ``1``.
+        """
+        check_flag("obs", obs)
+        ends = self._target.spread(self._ends(alpha, of_mean=not obs, of_count=obs))
+        return pd.DataFrame(ends.T, self._target.index.copy())
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean with both kinds of interval.
+
+        Parameters
+        ----------
+        alpha
+            The probability outside each interval. Counts are whole, so their intervals include
+            both ends and hold at least ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean``, ``mean_ci_lower``, ``mean_ci_upper``, ``obs_ci_lower``, ``obs_ci_upper``.
+        """
+        names = ("mean", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper")
+        columns = self._mean(), *self._ends(alpha, of_mean=True, of_count=True)
+        return self._target.frame(dict(zip(names, columns, strict=True)))
+
+    def _mean(self) -> Array:
+        return counts.mean_of(self._posterior.linear_mean(self._target.rows))
+
+    def _ends(self, alpha: float, of_mean: bool, of_count: bool) -> Array:
+        posterior, levels = self._posterior, tails(alpha)
+        out = np.empty((2 * of_mean + 2 * of_count, len(self._target.rows)))
+        with numerics(posterior.layout.n_dense):
+            for at, rows in blocks(self._target.rows):
+                eta, log_kappas = posterior.linear(rows)
+                if of_mean:
+                    out[:2, at] = [counts.mean_of(eta.quantile(level)) for level in levels]
+                if of_count:
+                    predictive = Predictive.of(eta, log_kappas, posterior)
+                    out[-2:, at] = [predictive.quantile(level) for level in levels]
+        return out
+
+
+class Predictions(Fitted):
+    """The part of `Results` that predicts."""
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The predicted mean of each row that was fitted, on the data's index."""
+        target = self._own_rows("Call predict(data) instead.")
+        return target.series(counts.mean_of(self._fitted_linear))
+
+    def predict(
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """Predict the mean count, or its log.
+
+        Parameters
+        ----------
+        data
+            New rows, which need no response. By default, the rows that were fitted.
+        which
+            ``"linear"`` is the posterior mean of the linear predictor, offset included, and
+            ``"mean"`` is its exponential.
+        random_effects
+            False sets all group effects to zero, and needs no group columns. Smooths stay. An
+            unseen level has the effect zero either way.
+        offset, exposure
+            For the new rows, where the fit had one: a column name, an array or a number. By
+            default, the column that the fit used.
+
+        Returns
+        -------
+        pandas.Series
+            On the data's index, with NaN for incomplete rows. Lazy, for a Dask frame.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        check_flag("random_effects", random_effects)
+        data = self._dask_frame if data is None else data
+        if is_dask(data):
+            options = {"random_effects": random_effects, "offset": offset, "exposure": exposure}
+            return _predict_lazily(self._design, self._posterior, data, which, options)
+        target = self._target(data, offset, exposure, random_effects=random_effects)
+        return _predicted(self._posterior, target, which)
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Prediction:
+        """Predict with intervals, for the mean and for a new count.
+
+        Parameters
+        ----------
+        data, random_effects, offset, exposure
+            As in `predict`. The intervals of an unseen level allow for its unknown effect.
+
+        Returns
+        -------
+        Prediction
+            Call its ``summary_frame()``.
+        """
+        target = self._target(data, offset, exposure, random_effects=random_effects)
+        return Prediction(self._posterior, target)
+
+    def predict_draws(
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        draws: int = 1000,
+        seed: Seed = None,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Array:
+        """Draw from the joint posterior of some rows.
+
+        Parameters
+        ----------
+        data, random_effects, offset, exposure
+            As in `predict`. The rows of an unseen level share one fresh effect in each draw.
+        which
+            ``"linear"`` for the linear predictor, ``"mean"`` for its exponential, or
+            ``"response"`` for new counts.
+        draws
+            The number of independent draws.
+        seed
+            An integer or a NumPy generator.
+
+        Returns
+        -------
+        numpy.ndarray
+            Floats of shape (draws, rows), with NaN for incomplete rows.
+        """
+        check_choice("which", which, ("linear", "mean", "response"))
+        check_count("draws", draws)
+        target = self._target(data, offset, exposure, random_effects=random_effects)
+        rng, out = np.random.default_rng(seed), np.empty((draws, len(target.rows)))
+        if not out.size:
+            return target.spread(out)
+        drawn = self._posterior.draw(draws, rng, levels_in([target.rows]))
+        for at, eta in linear_draws(self._posterior, drawn, target.rows):
+            if which == "response":
+                out[:, at] = counts.sample(eta, drawn.kappa, rng)
+            else:
+                out[:, at] = eta if which == "linear" else counts.mean_of(eta)
+        return target.spread(out)
+
+    @cached_property
+    def _fitted_linear(self) -> Array:
+        return self._posterior.linear_mean(self._own_rows().rows)
+
+
+def levels_in(tables: Sequence[Rows]) -> list[Codes]:
+    """For each factor, the levels that occur."""
+    by_factor = zip(*(rows.groups for rows in tables), strict=True)
+    return [np.unique(np.concatenate([group.codes for group in groups])) for groups in by_factor]
+
+
+def linear_draws(posterior: Posterior, drawn: Draws, rows: Rows) -> Iterator[tuple[slice, Array]]:
+    """Draws of η, a block of rows at a time."""
+    for at, block in blocks(rows, len(drawn.kappa)):
+        yield at, drawn.linear(block, posterior.layout.transform)
+
+
+def _predicted(posterior: Posterior, target: Target, which: str) -> pd.Series:
+    linear = posterior.linear_mean(target.rows)
+    return target.series(linear if which == "linear" else counts.mean_of(linear))
+
+
+def _predict_lazily(
+    design: Design, posterior: Posterior, frame: Any, which: str, options: dict[str, Any]
+) -> Any:
+    from dask.dataframe import from_delayed
+
+    for role in ("offset", "exposure"):
+        if not isinstance(options[role], str | int | float | None):
+            raise DataError(f"With a Dask frame, {role}= must be the name of one of its columns.")
+    predict = partial(_predict_partition, design, posterior, which, options)
+    # On the frame's empty template, so that a missing column is an error now and not later.
+    template = predict(frame._meta)
+    parts = Lazy(frame.to_delayed()).map(predict).parts
+    divisions = frame.divisions if frame.known_divisions else None
+    return from_delayed(list(parts), meta=template, divisions=divisions)
+
+
+def _predict_partition(
+    design: Design, posterior: Posterior, which: str, options: dict[str, Any], frame: pd.DataFrame
+) -> pd.Series:
+    encoded = design.encode(frame, **options)
+    return _predicted(posterior, Target(encoded.rows, encoded.complete, encoded.index), which)

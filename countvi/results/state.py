@@ -1,0 +1,110 @@
+"""A fit as plain data. The keys are part of the saved format: never rename one in place."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from countvi.arrays import State
+from countvi.design import Design, Training
+from countvi.design.parts import InMemory
+from countvi.design.rows import Band, Membership, Rows
+from countvi.inference.posterior import Posterior
+from countvi.inference.state import posterior_from_state, posterior_to_state
+from countvi.results.fitted import NO_ROWS
+from countvi.results.labels import index_from_state, index_to_state
+
+
+def fit_to_state(training: Training, posterior: Posterior) -> State:
+    return {
+        "design": training.design.to_state(),
+        "posterior": posterior_to_state(posterior),
+        "nobs": training.nobs,
+        "dropped": dict(training.dropped),
+        "n_dropped": training.n_dropped,
+        "notes": list(training.notes),
+        "rows": _rows_to_state(training),
+    }
+
+
+def fit_from_state(state: State, context: Mapping[str, Any] | None) -> tuple[Training, Posterior]:
+    design, kept = Design.from_state(state["design"], context), state["rows"]
+    training = Training(
+        design=design,
+        rows=NO_ROWS if kept is None else InMemory(_rows_from_state(kept)),
+        index=None if kept is None else index_from_state(kept["index"]),
+        complete=None,
+        full_index=None,
+        nobs=float(state["nobs"]),
+        dropped=dict(state["dropped"]),
+        n_dropped=int(state["n_dropped"]),
+        notes=tuple(map(str, state["notes"])),
+        smooth_values={} if kept is None else dict(kept["smooth_values"]),
+    )
+    posterior = posterior_from_state(state["posterior"], design.layout)
+    _check_posterior(posterior)
+    if isinstance(training.rows, InMemory):
+        _check_rows(training, training.rows.part)
+    return training, posterior
+
+
+def _rows_to_state(training: Training) -> State | None:
+    if not isinstance(training.rows, InMemory) or training.index is None:
+        return None
+    rows: Rows = training.rows.part
+    return {
+        "y": rows.y,
+        "offset": rows.offset,
+        "weights": rows.weights,
+        "columns": rows.columns,
+        "bands": [{"first": b.first, "values": b.values, "width": b.width} for b in rows.bands],
+        "groups": [{"codes": group.codes, "values": group.values} for group in rows.groups],
+        "index": index_to_state(training.index),
+        "smooth_values": dict(training.smooth_values),
+    }
+
+
+def _rows_from_state(state: State) -> Rows:
+    return Rows(
+        state["y"],
+        state["offset"],
+        state["weights"],
+        state["columns"],
+        tuple(Band(band["first"], band["values"], band["width"]) for band in state["bands"]),
+        tuple(Membership(group["codes"], group["values"]) for group in state["groups"]),
+    )
+
+
+def _check_posterior(posterior: Posterior) -> None:
+    """Members are computed lazily, so a misfit would otherwise show long after the load."""
+    nodes, sites, prior = posterior.nodes, posterior.sites, posterior.prior
+    count, n_atoms, size = len(nodes.weights), len(sites.precisions), prior.structure.n_coefficients
+    shapes = {
+        "kappa_atoms": (posterior.kappa_atoms.shape, posterior.kappa_probs.shape),
+        "log_kappas": (nodes.log_kappas.shape, (count,)),
+        "thetas": (nodes.thetas.shape, (count, prior.variances.size)),
+        "blends": (nodes.blends.shape, (count, len(sites.gradients))),
+        "fixed_means": (nodes.fixed_means.shape, (count, posterior.layout.n_fixed)),
+        "fixed_variances": (nodes.fixed_variances.shape, nodes.fixed_means.shape),
+        "centre": (sites.centre.shape, (size,)),
+        "gradients": (sites.gradients.shape[1:], (size,)),
+        "precisions": (sites.precisions.shape, (n_atoms, prior.structure.n_entries)),
+    }
+    for name, (found, wanted) in shapes.items():
+        if found != wanted:
+            raise ValueError(f"{name} has shape {found}, not {wanted}")
+    if posterior.family not in ("negbin", "poisson") or not isinstance(posterior.elbo, float):
+        raise ValueError("the family or the bound cannot be read")
+
+
+def _check_rows(training: Training, rows: Rows) -> None:
+    layout, smooths = training.design.layout, training.design.smooths
+    arrays = [rows.y, rows.offset, rows.columns, training.index]
+    arrays += [] if rows.weights is None else [rows.weights]
+    arrays += [array for band in rows.bands for array in (band.first, band.values)]
+    arrays += [array for group in rows.groups for array in (group.codes, group.values)]
+    arrays += [array for smooth in smooths for array in training.smooth_values[smooth.name]]
+    lengths = {array.shape[-1] for array in arrays}  # type: ignore[union-attr]
+    if lengths != {len(rows)} or len(rows[:1].raw()) != len(layout.transform):
+        raise ValueError("the rows differ in length or width")
+    for group, factor in zip(rows.groups, layout.factors, strict=True):
+        if not 0 <= group.codes.min() <= group.codes.max() < factor.n_levels:
+            raise ValueError(f"the rows have unknown levels of {factor.name}")
