@@ -83,9 +83,7 @@ class Coder:
             return self._contrasted(factor)
         if kind.name == "labels":
             levels = self._levels(factor)
-            check_meant_as_factor(
-                factor.name, levels.labels, kind.categories is not None, self.notes
-            )
+            check_meant_as_factor(factor, levels.labels, kind.categories is not None, self.notes)
             return _treatment(factor.name, factor, levels)
         if kind.zone is not None:
             self.notes.add(f"The dates in {factor.name} count in days since 1970.")

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from countvi.design.column import Column
+
 CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf}
 
 # np.sum, np.mean and the like are left out: with them a row would depend on its batch.
@@ -54,6 +56,8 @@ def is_text(value: Any) -> bool:
 def numbers(value: Any) -> Any:
     if isinstance(value, list | dict) or value is None:
         raise TypeError(f"a column or a number is needed in place of a {type(value).__name__}")
+    if isinstance(value, Column):
+        raise TypeError("a basis has several columns, so it must be the outermost call")
     if is_text(value):
         raise NotNumbers("text cannot be used as a number")
     return np.asarray(value, float)

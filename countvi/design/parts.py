@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 Part = TypeVar("Part")
 Part_co = TypeVar("Part_co", covariant=True)
@@ -25,7 +25,7 @@ class Parts(Protocol[Part_co]):
 
 
 @dataclass(frozen=True)
-class InMemory(Generic[Part]):
+class InMemory(Parts[Part]):
     """One partition, at hand."""
 
     part: Part
@@ -40,7 +40,7 @@ class InMemory(Generic[Part]):
 
 
 @dataclass(frozen=True)
-class Lazy(Generic[Part]):
+class Lazy(Parts[Part]):
     """Dask's delayed partitions. Each fold recomputes them, so no worker holds more than a few."""
 
     parts: Sequence[Any]

@@ -157,7 +157,8 @@ def explained(expression: Expression, columns: Columns) -> Iterator[None]:
     except (DataError, FormulaError):
         raise
     except (TypeError, ValueError, LookupError, ArithmeticError, AttributeError) as error:
-        message = f"Cannot compute {expression.text}: {str(error).rstrip('.')}."
+        cause = str(error).rstrip(".").replace("<lambda>()", "it")
+        message = f"Cannot compute {expression.text}: {cause}."
         if isinstance(error, functions.NotNumbers):
             for name in expression.names:
                 if name in columns and (labels := columns[name].labels):

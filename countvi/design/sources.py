@@ -13,6 +13,7 @@ from countvi.errors import DataError
 from countvi.formula.syntax import suggestion
 
 _SHOWN_COLUMNS = 12
+_MISREAD_ENCODING = ("Ã", "ï»¿", "\ufeff", "\ufffd")
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ def _hint(name: str, names: Sequence[str]) -> str:
     longer = [other for other in names if word.search(other) and other.strip() != name]
     if any(separator in other for other in longer for separator in ";\t,|"):
         return " The file seems to have been read with the wrong separator: set sep=."
+    if any(mark in other for other in names for mark in _MISREAD_ENCODING):
+        return f"{suggestion(name, names)} Some names look garbled: set encoding= to read the file."
     if longer:
         return f" Did you mean {longer[0]!r}? Write it in backticks: `{longer[0]}`."
     if any(other.startswith("Unnamed: ") for other in names[1:]):

@@ -35,10 +35,13 @@ def not_numbers(name: str, labels: list[Any]) -> DataError:
     return DataError(f"{name!r} holds text, such as {example!r}, where numbers belong. {remedy}.")
 
 
-def check_meant_as_factor(name: str, labels: list[Any], declared: bool, notes: Notes) -> None:
+def check_meant_as_factor(
+    factor: Expression, labels: list[Any], declared: bool, notes: Notes
+) -> None:
     """Refuse, or at least remark on, a factor whose levels look like measurements."""
     if not isinstance(labels[0], str) or (declared and len(labels) <= MAX_CODED_LEVELS):
         return
+    name, spelt = factor.name, factor.text
     filled = [label for label in labels if label.strip().casefold() not in _BLANKS]
     many = len(labels) > MAX_CODED_LEVELS
     patterns = (_NUMBER, _DATE, _WITH_UNIT) if many else (_NUMBER,)
@@ -49,12 +52,11 @@ def check_meant_as_factor(name: str, labels: list[Any], declared: bool, notes: N
     whole = len(filled) == len(labels) and all(map(_WHOLE.fullmatch, numbers))
     limit = MAX_CODED_LEVELS if len(numbers) == len(labels) else MAX_BINNED_LEVELS
     if not declared and not (whole and len(labels) <= limit):
-        spelt = Expression.column(name).text
-        factor = f"C({spelt}), or (1 | {spelt}) for a random effect" if many else f"C({spelt})"
-        raise DataError(f"{not_numbers(name, labels)} If it is a factor, write {factor}.")
+        remedy = f"C({spelt}), or (1 | {spelt}) for a random effect" if many else f"C({spelt})"
+        raise DataError(f"{not_numbers(name, labels)} If it is a factor, write {remedy}.")
     notes.warn(
         f"{name!r} holds numbers as text, such as {numbers[0]!r}, and is used as a factor with "
-        f"{len(labels)} levels. Write C({name}) to confirm that, or convert it with pd.to_numeric."
+        f"{len(labels)} levels. Write C({spelt}) to confirm that, or convert it with pd.to_numeric."
     )
 
 
