@@ -1,1 +1,26 @@
 """Bayesian regression of counts, with smooths and random effects."""
+
+from countvi._version import __version__
+from countvi.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from countvi.fitting import fit_matrices, glmm
+from countvi.loading import load
+from countvi.priors import Priors
+from countvi.results import Results
+from countvi.streaming import Stream, online
+from countvi.warmup import check_warmup
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "Priors",
+    "Results",
+    "Stream",
+    "__version__",
+    "check_warmup",
+    "fit_matrices",
+    "glmm",
+    "load",
+    "online",
+]

@@ -69,6 +69,29 @@ class Rows:
         return out
 
 
+def joined(first: Rows, second: Rows) -> Rows:
+    """One stretch after the other."""
+
+    def both(one: Array, other: Array) -> Array:
+        return np.concatenate([one, other], axis=-1)
+
+    weights = [
+        np.ones(len(rows)) if rows.weights is None else rows.weights for rows in (first, second)
+    ]
+    bands, groups = (
+        zip(first.bands, second.bands, strict=True),
+        zip(first.groups, second.groups, strict=True),
+    )
+    return Rows(
+        both(first.y, second.y),
+        both(first.offset, second.offset),
+        both(*weights),
+        both(first.columns, second.columns),
+        tuple(Band(both(a.first, b.first), both(a.values, b.values), a.width) for a, b in bands),
+        tuple(Membership(both(a.codes, b.codes), both(a.values, b.values)) for a, b in groups),
+    )
+
+
 def _select(values: Array, at: slice | Array) -> Array:
     """Rows `at` (a slice, a mask or positions), keeping each column contiguous."""
     if isinstance(at, slice):

@@ -11,6 +11,8 @@ from countvi.inference.objective import Objective, Point, Position, Proposal
 TOLERANCE = 0.004  # posterior sds
 _ROUNDING = 0.2  # posterior sds; a step this short may be lost in the rounding of the bound
 _NEAR = 0.5  # the root mean square step below which the iteration is close to linear
+# Where κ trades off against q, its steps crawl. It is then held, and the path along κ goes on.
+_KAPPA_STEPS = 40
 _HISTORY_CELLS = 8_000_000
 
 
@@ -46,6 +48,8 @@ def ascend(
     history = _History(int(np.clip(_HISTORY_CELLS // max(objective.structure.n_entries, 1), 2, 12)))
     trace, length = [point.height], 1.0
     while True:
+        if move_kappa and len(trace) > _KAPPA_STEPS:
+            move_kappa, history.steps = False, []
         proposal = objective.propose(point, move_theta, move_kappa)
         if proposal.distance < tolerance:
             return Summit(point, proposal, trace, "tolerance")

@@ -13,9 +13,13 @@ from countvi.arrays import Array
 from countvi.inference.blocks import triples
 from countvi.inference.objective import Objective, Point
 
+# The leading term overshoots for a very skewed group. With this it follows the exact cost, found
+# by quadrature for groups with 0 to 3 events and sds up to 10, to about a fifth.
+_SATURATION = 4.0
+
 
 def gap(objective: Objective, point: Point) -> float:
-    """The leading term of the shortfall; zero where the pass did not collect skewness."""
+    """An estimate of the shortfall; zero where the pass did not collect skewness."""
     skew, structure = point.sums.skew, objective.structure
     if skew is None:
         return 0.0
@@ -39,7 +43,8 @@ def gap(objective: Objective, point: Point) -> float:
             left = np.maximum(pivots[first][0] ** 2 - prior[0, 0], 0)
             share = np.minimum(left / np.maximum(data[0, 0], 1e-300), 1)
             data, tensor = data * share, tensor * share**3
-        total += (_whiten(data + prior, tensor) ** 2).sum() / 12
+        leading = (_whiten(data + prior, tensor) ** 2).sum((0, 1, 2)) / 12
+        total += np.log1p(_SATURATION * leading).sum() / _SATURATION
     return float(total) if np.isfinite(total) else 0.0
 
 

@@ -83,7 +83,9 @@ class Integrand:
             gaps += weights @ response.gaps
         log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
         # A node above the ridge is too far out for frozen sites; see `Profile.trusted`.
-        log_weights[(heights > 0) & (log_weights > np.sort(log_weights)[count * 7 // 8] + 4)] = -np.inf
+        log_weights[
+            (heights > 0) & (log_weights > np.sort(log_weights)[count * 7 // 8] + 4)
+        ] = -np.inf
         # The evidence that is reported stays a bound: it leaves out the estimate of its own gap.
         bounds = log_weights - self._gaps[atoms] - thetas @ objective.tilt
         evidence = self._log_total + np.logaddexp.reduce(bounds) - np.log(count)

@@ -132,13 +132,16 @@ class Objective:
         gain = white @ white / 2 + abs(change) / 4
 
         target = Position(sums.precision, mean, here.theta, here.log_kappa)
-        information, kappa_information, kappa_gain = np.eye(self.variances.size), 1.0, 0.0
+        information, kappa_gain = np.eye(self.variances.size), 0.0
+        _, slope, bend = sums.value - self.kappa.penalty(here.log_kappa)
+        kappa_information = max(-bend, 0.25)
         if move_theta and self.variances.size:
             step, information, theta_gain = self._theta_step(point, factor, mean, covariance)
             target.theta, gain = here.theta + step, gain + theta_gain
             target.mean = self._mean_at(point, target.theta)
         if move_kappa and not self.kappa.is_fixed:
-            target.log_kappa, kappa_information, kappa_gain = self._kappa_step(point)
+            target.log_kappa = self._kappa_step(here.log_kappa, slope / kappa_information)
+            kappa_gain = slope * (target.log_kappa - here.log_kappa) / 2
 
         before, after = (c[structure.diagonal_positions] for c in (point.covariance, covariance))
         residual = [
@@ -192,14 +195,10 @@ class Objective:
         step = np.clip(step, np.where(variances.is_sd, -1.5, -0.8), 0.8)
         return step, (axes * scales) @ axes.T, gain
 
-    def _kappa_step(self, point: Point) -> tuple[float, float, float]:
-        log_kappa = point.position.log_kappa
-        _, slope, bend = point.sums.value - self.kappa.penalty(log_kappa)
-        information = max(-bend, 0.25)
-        # Exact for large counts, where the bound is n log κ / 2 less a multiple of κ.
-        step = np.log1p(np.clip(slope / information, -0.85, 20))
-        moved = float(np.clip(log_kappa + step, *self.kappa.limits))
-        return moved, information, slope * (moved - log_kappa) / 2
+    def _kappa_step(self, log_kappa: float, newton: float) -> float:
+        """Exact for large counts, where the bound is n log κ / 2 less a multiple of κ."""
+        low, high = self.kappa.limits
+        return float(min(max(log_kappa + np.log1p(min(max(newton, -0.85), 20)), low), high))
 
     def _pass(self, request: Request) -> Sums:
         self.passes += 1

@@ -8,6 +8,7 @@ from countvi.arrays import Array
 from countvi.inference.algebra import multiply
 from countvi.inference.ascent import Summit, ascend
 from countvi.inference.gap import gap
+from countvi.inference.kappa import KappaPrior
 from countvi.inference.objective import Objective, Position
 
 _TOLERANCE = 0.08  # posterior sds. The bound's error is of second order in it, and then corrected.
@@ -89,7 +90,7 @@ class KappaPath:
 
 
 def trace_path(objective: Objective, mode: Summit, max_iter: int) -> tuple[KappaPath, Summit]:
-    """The path, and the fit at its first atom: the mode, or the user's atom nearest to it."""
+    """The path, and the fit at an atom of it that is at or near the mode."""
     prior, first = objective.kappa, mode
     start = mode.proposal.target if mode.converged else mode.point.position
     log_kappa = mode.point.position.log_kappa
@@ -98,10 +99,14 @@ def trace_path(objective: Objective, mode: Summit, max_iter: int) -> tuple[Kappa
     if log_kappa != mode.point.position.log_kappa or objective.wants_skew:
         first = ascend(objective, [_moved(start, log_kappa)], max_iter, _FIRST_TOLERANCE)
     centre = first.proposal.mean
-    atoms = [_atom(objective, first, centre)]
+    own = _atom(objective, first, centre)
+    atoms = [own]
     sd = mode.proposal.kappa_information**-0.5
     for direction in (1, -1):
         atoms = _march(objective, atoms, direction, sd, centre, max_iter)[::-1]
+    best = max(atoms, key=lambda atom: _height(prior, atom))
+    if _height(prior, best) > _height(prior, own) + 1:
+        first = ascend(objective, [best.position], max_iter, _FIRST_TOLERANCE)
     return KappaPath(atoms, centre), first
 
 
@@ -156,7 +161,7 @@ def _march(
         last, new = atoms[-1], _atom(objective, summit, centre)
         atoms.append(new)
         width = abs(new.log_kappa - last.log_kappa)
-        if _is_covered(objective, atoms, direction, width):
+        if _is_covered(prior, atoms, direction, width):
             break
         turn = new.slope - last.slope - prior.penalty(log_kappa) + prior.penalty(last.log_kappa)
         by_density = _STRIDE * np.sqrt(width / max(abs(turn), 1e-9))
@@ -167,19 +172,21 @@ def _march(
     return atoms
 
 
-def _is_covered(objective: Objective, atoms: list[Atom], direction: int, width: float) -> bool:
-    prior, last = objective.kappa, atoms[-1]
-    log_kappas = np.array([atom.log_kappa for atom in atoms])
-    heights = np.array([atom.value + atom.gap for atom in atoms])
+def _is_covered(prior: KappaPrior, atoms: list[Atom], direction: int, width: float) -> bool:
+    last, best = atoms[-1], max(_height(prior, atom) for atom in atoms)
     if direction * (last.slope - prior.penalty(last.log_kappa)) > 0:
         return False
     if prior.atoms is None:
-        heights -= prior.penalty(log_kappas)
-        return bool(heights.max() - heights[-1] > (2.0 if width < _NARROW else _COVERED))
+        return best - _height(prior, last) > (2.0 if width < _NARROW else _COVERED)
     # An atom further out may make up for its bound by its prior mass.
-    best = (heights + prior.log_probs[np.searchsorted(prior.log_atoms, log_kappas)]).max()
     further = prior.log_probs[direction * (prior.log_atoms - last.log_kappa) >= 0]
-    return bool(best - heights[-1] - further.max() > _NEGLIGIBLE)
+    return bool(best - last.value - last.gap - further.max() > _NEGLIGIBLE)
+
+
+def _height(prior: KappaPrior, atom: Atom) -> float:
+    if prior.atoms is None:
+        return float(atom.value + atom.gap - prior.penalty(atom.log_kappa))
+    return atom.value + atom.gap + prior.log_probs[np.searchsorted(prior.log_atoms, atom.log_kappa)]
 
 
 def _next(objective: Objective, log_kappa: float, stride: float) -> float | None:

@@ -47,9 +47,15 @@ class Profile:
         roots = np.sign(self.moves) * np.sqrt(2 * drops)
         moves = self.moves
         if roots[0] < min(roots[1], -1):
-            moves, roots = np.append(2 * moves[0] - moves[1], moves), np.append(2 * roots[0] - roots[1], roots)
+            moves, roots = (
+                np.append(2 * moves[0] - moves[1], moves),
+                np.append(2 * roots[0] - roots[1], roots),
+            )
         if roots[-1] > max(roots[-2], 1):
-            moves, roots = np.append(moves, 2 * moves[-1] - moves[-2]), np.append(roots, 2 * roots[-1] - roots[-2])
+            moves, roots = (
+                np.append(moves, 2 * moves[-1] - moves[-2]),
+                np.append(roots, 2 * roots[-1] - roots[-2]),
+            )
         place = _FINE * (len(moves) - 1)
         fine, root = (np.interp(place, np.arange(len(moves)), x) for x in (moves, roots))
         return quantile_table(fine, correction(fine) - root**2 / 2)

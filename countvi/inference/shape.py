@@ -20,7 +20,9 @@ class Shape:
     def __init__(self, objective: Objective, path: KappaPath, first: Summit, max_iter: int) -> None:
         self.objective, self.first, self.max_iter = objective, first, max_iter
         at = int(np.searchsorted(path.log_kappas, first.point.position.log_kappa))
-        self.sites = Quadratics(path.centre, path.precisions[at : at + 1], path.gradients[at : at + 1])
+        self.sites = Quadratics(
+            path.centre, path.precisions[at : at + 1], path.gradients[at : at + 1]
+        )
         axes, self._sds = profiles.axes_at(objective, first)
         axes = replace(axes, ridge=path.thetas[at : at + 1])
         self._measured = profiles.measure(objective, self.sites, axes, self._sds)
@@ -34,7 +36,10 @@ class Shape:
         if not (objective.wants_skew and self.first.converged):
             return []
         moving = np.flatnonzero(objective.variances.of_groups[axes.parameters])
-        found = (profiles.respond(objective, self.first, self.sites, axes, k, self.max_iter) for k in moving)
+        found = (
+            profiles.respond(objective, self.first, self.sites, axes, k, self.max_iter)
+            for k in moving
+        )
         return [response for response in found if len(response.knots) > 1]
 
     @cached_property

@@ -7,17 +7,14 @@ is left is minus half a deviance, a number of order 1 however large y and κ are
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from scipy.special import gammaln, roots_hermitenorm
+from scipy.special import gammaln, log_ndtr, ndtr
 
 from countvi.arrays import Array
+from countvi.inference.quadrature import logistic_moments, normal_density
 
-# Gauss-Hermite nodes that keep the error of a row's term near 1e-7 of its curvature.
-_NODES_BY_VARIANCE = ((0.01, 3), (0.1, 5), (0.4, 8), (1.0, 12), (4.0, 32), (25.0, 96))
-_MOST_NODES = 256
-_TYPICAL_VARIANCE = 0.4
+_WALL = 6.0
 
 
 @dataclass(slots=True)
@@ -40,20 +37,20 @@ def poisson(y: Array, mean: Array, variance: Array, log_kappa: Array) -> Sites:
     distance = mean - np.log(reference)
     surplus = reference * np.expm1(distance + variance / 2) + (reference - y)
     rate = np.exp(mean + variance / 2)
-    return Sites(y * distance - surplus, np.where(y > 0, -surplus, -rate), rate, rate, rate)
+    sites = Sites(y * distance - surplus, np.where(y > 0, -surplus, -rate), rate, rate, rate)
+    if variance.max(initial=0) > 1:
+        at = (y == 0) & (variance > 1) & (mean < 0)
+        sites.skew = rate.copy()
+        sites.value[at], sites.gradient[at], rate[at], sites.skew[at] = _vague_zeros(
+            mean[at], variance[at]
+        )
+    return sites
 
 
 def tight(y: Array, mean: Array, variance: Array, log_kappa: Array) -> Sites:
     """Expectations under the Negative Binomial likelihood, by quadrature."""
     psi = mean - log_kappa
-    size = np.abs(psi)
-    wide = variance > _TYPICAL_VARIANCE
-    if len(variance) < 128 or not wide.any():
-        moments = _logistic_moments(size, variance)
-    else:
-        moments = _logistic_moments(size, np.minimum(variance, _TYPICAL_VARIANCE))
-        moments[..., wide] = _logistic_moments(size[..., wide], variance[wide])
-    excess, tail, spread, lean = moments
+    excess, tail, spread, lean = logistic_moments(np.abs(psi), variance)
     sites = _negative_binomial(y, mean, log_kappa, psi, excess, tail, spread, spread)
     sites.skew = (y + np.exp(log_kappa)) * np.where(psi > 0, -lean, lean)
     return sites
@@ -82,6 +79,20 @@ def saturated(y: Array, log_kappa: Array | None) -> Array:
     kappa = np.exp(log_kappa)
     errors = _stirling_error(np.append(y, 0) + kappa)
     return poisson_value + errors[..., :-1] - errors[..., -1:] - np.log1p(y / kappa) / 2
+
+
+def _vague_zeros(mean: Array, variance: Array) -> tuple[Array, Array, Array, Array]:
+    """Poisson zeros with a wide η, with exp(η) continued as a straight line past `_WALL`.
+
+    Out there a zero has probability exp(-400) either way, so the posterior is the same. But
+    E exp(η) would be ruled by a tail that only the Normal q has, and the ascent would crawl.
+    """
+    sd, height = np.sqrt(variance), np.exp(_WALL)
+    z = (_WALL - mean) / sd
+    below = np.exp(mean + variance / 2 + log_ndtr(z - sd))
+    above, edge = height * ndtr(-z), height * normal_density(z)
+    value = -below - above * (1 + mean - _WALL) - edge * sd
+    return value, -below - above, below, below - edge / sd
 
 
 def _negative_binomial(
@@ -114,49 +125,6 @@ def _negative_binomial(
     slope = -kappa * (log_ratio + swap * distance) - gradient
     kappa_bend = slope + gradient**2 / total + expected * (1 - tail) - bend
     return Sites(value, gradient, precision, bend, None, slope, kappa_bend)
-
-
-def _logistic_moments(size: Array, variance: Array) -> Array:
-    """For ψ ~ N(-size, variance): E softplus(ψ) - softplus(-size), then E s, E s' and E s''.
-
-    The last two come from Stein's identity, which makes each the exact derivative of the
-    quadrature rule itself. So a short enough step always raises the computed bound.
-    """
-    largest = variance.max(initial=0)
-    nodes, weights = _rule(next((n for v, n in _NODES_BY_VARIANCE if largest <= v), _MOST_NODES))
-    sd = np.sqrt(np.maximum(variance, 1e-20))
-    at_mean = 1 / (1 + np.exp(size))
-    shifts = nodes * sd
-    if largest > _NODES_BY_VARIANCE[-1][0]:
-        return _very_wide_moments(size, sd, shifts, weights)
-    growth = np.expm1(shifts, out=shifts) * at_mean[..., None, :]
-    out = np.empty((4, *size.shape))
-    np.matmul(weights[0], np.log1p(growth), out=out[0])
-    growth /= growth + 1
-    out[1:] = (weights @ growth).swapaxes(0, -2) * (1 - at_mean)
-    out[1] += at_mean
-    out[2] /= sd
-    out[3] /= sd**2
-    return out
-
-
-def _very_wide_moments(size: Array, sd: Array, shifts: Array, weights: Array) -> Array:
-    """The same sums, in a form that cannot overflow."""
-    psi = shifts - size[..., None, :]
-    softplus, at_mean = np.logaddexp(0, psi), np.logaddexp(0, -size)
-    logistic = np.exp(psi - softplus) - np.exp(-size - at_mean)[..., None, :]
-    tail, spread, lean = (weights @ logistic).swapaxes(0, -2)
-    excess = weights[0] @ (softplus - at_mean[..., None, :])
-    return np.stack([excess, tail + np.exp(-size - at_mean), spread / sd, lean / sd**2])
-
-
-@cache
-def _rule(count: int) -> tuple[Array, Array]:
-    """Nodes as a column, and their weights times the first three Hermite polynomials."""
-    nodes, weights = roots_hermitenorm(count)
-    keep = weights > 1e-30
-    nodes, weights = nodes[keep], weights[keep] / weights.sum()
-    return nodes[:, None], weights * np.stack([np.ones_like(nodes), nodes, nodes**2 - 1])
 
 
 def _stirling_error(x: Array) -> Array:

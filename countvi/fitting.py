@@ -1,0 +1,134 @@
+"""The calls that fit a model to all of its data at once."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from countvi.design import Training, from_matrices, learn
+from countvi.errors import ConvergenceWarning, warn
+from countvi.inference.posterior import Posterior
+from countvi.inference.stages import Settings, fit
+from countvi.options import MAX_ITER, settings_of
+from countvi.priors import Priors
+from countvi.progress import Progress, progress_bar
+from countvi.results import Results
+
+
+def glmm(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "negbin",
+    method: str = "refined",
+    priors: Priors | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    progress: Progress = "auto",
+    max_iter: int = MAX_ITER,
+) -> Results:
+    """Fit a Bayesian regression of counts, with smooths and random effects.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"y ~ x + s(day, by=year) + (1 | site) + offset(log(effort))"``.
+    data
+        A pandas or polars frame, an Arrow table, a dict of columns, or a Dask frame.
+    family
+        ``"negbin"``, with variance μ + μ²/κ, or ``"poisson"``. The link is the log.
+    method
+        ``"refined"`` is about as accurate as MCMC. ``"convex"`` is Algorithm 1 of Murru and Wand
+        (2026), whose intervals run narrow.
+    priors
+        By default weak, and free of the predictors' units.
+    offset, exposure
+        A column name or an array. An offset is added to the linear predictor; an exposure
+        multiplies the mean.
+    weights
+        Frequency weights, as a column name or an array: a weight of 2 is the row twice.
+    missing
+        ``"drop"`` leaves out incomplete rows, with a warning; ``"raise"`` refuses them.
+    context
+        Functions and constants that the formula may use, by name.
+    progress
+        Whether to show a progress bar. ``"auto"`` shows one after two seconds, on a terminal or
+        in a notebook.
+    max_iter
+        The most steps that any one ascent may take.
+
+    Returns
+    -------
+    Results
+        The posterior. The same call always gives the same one.
+
+    Raises
+    ------
+    FormulaError, DataError
+        With the cause and a remedy.
+
+    Warns
+    -----
+    DataWarning, ConvergenceWarning
+        Each is repeated in the summary's notes.
+    """
+    settings = settings_of(family, method, priors, max_iter)
+    columns = {"offset": offset, "exposure": exposure, "weights": weights}
+    with progress_bar(progress) as on_pass:
+        training = learn(formula, data, missing=missing, context=context, **columns)
+        return _fitted(training, settings, on_pass)
+
+
+def fit_matrices(
+    y: Any,
+    X: Any,
+    Z: Any = None,
+    blocks: Sequence[int] | None = None,
+    *,
+    family: str = "negbin",
+    method: str = "refined",
+    priors: Priors | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    weights: Any = None,
+    progress: Progress = "auto",
+    max_iter: int = MAX_ITER,
+) -> Results:
+    """Fit the general design log μ = Xβ + Zu, from matrices.
+
+    Parameters
+    ----------
+    y
+        The counts, shape (n,).
+    X
+        The fixed effects' columns, shape (n, p), with any intercept. A frame gives them names.
+    Z
+        The penalised columns, shape (n, K). They are treated as dense, so write many groups as
+        ``(1 | g)`` in `glmm` instead.
+    blocks
+        ``[K_1, ..., K_r]``: the sizes of the runs of Z's columns that share a variance.
+    family, method, priors, offset, exposure, weights, progress, max_iter
+        As in `glmm`, with arrays in place of column names.
+
+    Returns
+    -------
+    Results
+        Its prediction calls take ``(X, Z)`` for new rows.
+    """
+    settings = settings_of(family, method, priors, max_iter)
+    with progress_bar(progress) as on_pass:
+        training = from_matrices(y, X, Z, blocks, offset=offset, exposure=exposure, weights=weights)
+        return _fitted(training, settings, on_pass)
+
+
+def reported(training: Training, posterior: Posterior) -> Results:
+    """The results, after the warnings that go with them."""
+    for message in posterior.record.warnings:
+        warn(message, ConvergenceWarning)
+    return Results(training, posterior)
+
+
+def _fitted(training: Training, settings: Settings, on_pass: Callable[[], None]) -> Results:
+    assert training.rows is not None
+    return reported(training, fit(training.design.layout, training.rows, settings, on_pass))

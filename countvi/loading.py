@@ -1,0 +1,37 @@
+"""Opens saved fits and streams."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+from countvi.errors import DataError
+from countvi.results import Results, results_from_state, storage
+from countvi.streaming import Stream, stream_from_state
+
+
+def load(
+    path: str | PathLike[str], *, context: Mapping[str, Any] | None = None
+) -> Results | Stream:
+    """Open a file that `Results.save` or `Stream.save` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    path
+        The file.
+    context
+        The functions and constants that the formula took from `context=` when it was fitted.
+
+    Raises
+    ------
+    DataError
+        If the file is truncated, not countvi's, or from a newer countvi.
+    FormulaError
+        If its formula uses a name that is neither built in nor in `context`.
+    """
+    kind, state = storage.read(path)
+    if kind == "fit":
+        return results_from_state(state, context)
+    if kind != "stream":
+        raise DataError(f"'{path}' holds a {kind!r}, not a fit or a stream. Upgrade countvi.")
+    with storage.well_formed():
+        return stream_from_state(state, context)

@@ -1,0 +1,187 @@
+"""Fitting in real time, as rows arrive."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from os import PathLike
+from typing import Any
+
+from countvi.arrays import State
+from countvi.design import Design, Training, is_dask, learn
+from countvi.design.parts import InMemory
+from countvi.errors import ConvergenceWarning, DataError, warn
+from countvi.fitting import reported
+from countvi.inference.convex_stream import ConvexStream
+from countvi.inference.refined_stream import RefinedStream
+from countvi.inference.stages import Settings
+from countvi.inference.threads import numerics
+from countvi.options import MAX_ITER, settings_of
+from countvi.priors import Priors
+from countvi.results import Results, storage
+
+_METHODS: dict[str, type[RefinedStream | ConvexStream]] = {
+    "refined": RefinedStream,
+    "convex": ConvexStream,
+}
+# Each factor of ten below this would cost four more sets of sums.
+_SMALLEST_KAPPA = 1e-3
+_UNCONVERGED = (
+    "Some of the stream's rows were absorbed before their fit had converged, and their sums cannot "
+    "be redone. Start again with a longer warm-up, a higher max_iter or the default priors."
+)
+_HELD_KAPPA = (
+    "Algorithm 2 holds κ near its warm-up value, so do not rely on its posterior of κ. The default "
+    "method learns κ as the rows arrive."
+)
+
+
+@dataclass(frozen=True)
+class _Moment:
+    """All that a stream knows. An update builds a new one, so it is all or nothing."""
+
+    design: Design
+    sums: RefinedStream | ConvexStream
+    missing: str
+    dropped: dict[str, int]
+    n_dropped: int
+    notes: tuple[str, ...]
+
+
+class Stream:
+    """A fit that grows with the data. It keeps sums and no rows. `online` and `load` make one."""
+
+    def __init__(self, moment: _Moment) -> None:
+        self._now = moment
+
+    def __repr__(self) -> str:
+        return f"<countvi.Stream {self._now.design.formula!r}, {self.nobs:,} observations>"
+
+    @property
+    def nobs(self) -> float:
+        """The number of observations so far, the warm-up included."""
+        total = self._now.sums.n_rows
+        return int(total) if total.is_integer() else total
+
+    def update(
+        self, rows: Any, *, offset: Any = None, exposure: Any = None, weights: Any = None
+    ) -> None:
+        """Learn from more rows. After an error or Ctrl-C, the stream is as it was before.
+
+        Parameters
+        ----------
+        rows
+            One row as a dict, or a frame of any size. New levels of a grouping factor join the
+            model.
+        offset, exposure, weights
+            For these rows, where the warm-up had an array. A column name carries over by itself.
+        """
+        now = self._now
+        design, encoded = now.design.extended(
+            _in_memory(rows), offset=offset, exposure=exposure, weights=weights, missing=now.missing
+        )
+        sums = now.sums
+        with numerics(sums.prior.structure.corner_size):
+            if design.layout is not now.design.layout:
+                sums = sums.grown(design.layout)
+            if len(encoded.rows):
+                sums = sums.updated(encoded.rows)
+        if now.sums.converged and not sums.converged:
+            warn(_UNCONVERGED, ConvergenceWarning)
+        dropped = dict(Counter(now.dropped) + Counter(encoded.dropped))
+        self._now = _Moment(
+            design, sums, now.missing, dropped, now.n_dropped + encoded.n_dropped, now.notes
+        )
+
+    def result(self) -> Results:
+        """The posterior as of now. Later updates do not change it."""
+        now = self._now
+        with numerics(now.sums.prior.structure.corner_size):
+            posterior = now.sums.posterior()
+        if not now.sums.converged:
+            messages = (*posterior.record.warnings, _UNCONVERGED)
+            record = replace(posterior.record, converged=False, warnings=messages)
+            posterior = replace(posterior, record=record)
+        totals = now.sums.n_rows, now.dropped, now.n_dropped, now.notes
+        return reported(Training(now.design, None, None, None, None, *totals, {}), posterior)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the stream to one file, atomically. After `load`, it goes on bit for bit."""
+        now = self._now
+        parts = {
+            "design": now.design.to_state(),
+            "sums": now.sums.to_state(),
+            "settings": asdict(now.sums.settings),
+        }
+        storage.write(path, "stream", vars(now) | parts)
+
+
+def online(
+    formula: str,
+    warmup: Any,
+    *,
+    ranges: Mapping[str, Any] | None = None,
+    family: str = "negbin",
+    method: str = "refined",
+    priors: Priors | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    max_iter: int = MAX_ITER,
+) -> Stream:
+    """Start a real-time fit from a batch of warm-up rows.
+
+    Parameters
+    ----------
+    formula
+        As in `glmm`.
+    warmup
+        The first rows. They settle the knots, the scalings, the default priors and the levels of
+        fixed factors. `check_warmup` judges whether they are enough.
+    ranges
+        For the variable of a smooth, the ``(low, high)`` that later rows will cover.
+    method
+        ``"refined"`` learns κ and the variances as rows arrive. ``"convex"`` is Algorithm 2 of
+        Murru and Wand (2026).
+    family, priors, offset, exposure, weights, missing, context, max_iter
+        As in `glmm`.
+    """
+    settings = settings_of(family, method, priors, max_iter)
+    settings = replace(settings, smallest_kappa=_SMALLEST_KAPPA)
+    training = learn(
+        formula,
+        _in_memory(warmup),
+        offset=offset,
+        exposure=exposure,
+        weights=weights,
+        missing=missing,
+        context=context,
+        ranges=ranges,
+        streaming=True,
+    )
+    assert isinstance(training.rows, InMemory)
+    design = training.design
+    with numerics(design.layout.n_dense):
+        sums = _METHODS[method].start(design.layout, training.rows.part, settings)
+    if not sums.converged:
+        warn(_UNCONVERGED, ConvergenceWarning)
+    notes = training.notes + ((_HELD_KAPPA,) if method == "convex" else ())
+    return Stream(_Moment(design, sums, missing, training.dropped, training.n_dropped, notes))
+
+
+def stream_from_state(state: State, context: Mapping[str, Any] | None) -> Stream:
+    design, stored = Design.from_state(state["design"], context), state["settings"]
+    settings = Settings(**stored | {"priors": Priors(**stored["priors"])})
+    sums = _METHODS[settings.method].from_state(state["sums"], design.layout, settings)
+    counts = state["dropped"], state["n_dropped"]
+    return Stream(_Moment(design, sums, state["missing"], *counts, tuple(state["notes"])))
+
+
+def _in_memory(data: Any) -> Any:
+    if is_dask(data):
+        raise DataError(
+            "A stream takes rows that are in memory. Pass each partition of the Dask frame in "
+            "turn, as partition.compute(), or fit the whole frame with glmm."
+        )
+    return data
