@@ -36,7 +36,7 @@ def contrast_matrix(
     return labels or [_written(row, names) for row in matrix], matrix
 
 
-def _by_name(given: Any) -> tuple[list[Any], list[Mapping[Any, Any]]]:
+def _by_name(given: Any) -> tuple[list[Any], Sequence[Mapping[Any, Any]]]:
     """Any labels, and the combinations; neither, if they don't name their coefficients."""
     if isinstance(given, pd.DataFrame):
         return list(given.index), given.fillna(0).to_dict("records")

@@ -62,7 +62,8 @@ class Term:
         if self.smooth.period is not None:
             start = self.smooth.ranges[0][0]
             ranges = [(start, start + self.smooth.period)]
-        mesh = np.meshgrid(*(np.linspace(*ends, points) for ends in ranges), indexing="ij")
+        axes = [np.linspace(low, high, points) for low, high in ranges]
+        mesh = np.meshgrid(*axes, indexing="ij")
         return np.reshape(mesh, (len(mesh), -1))
 
     def numbers(self, at: Any) -> Array:

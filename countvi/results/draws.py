@@ -138,7 +138,7 @@ class Exports(Fitted):
         return _fits("random_effects", size, count) if choice == "auto" else bool(choice)
 
     def _levels(self, used: list[Rows], every: bool) -> list[Codes]:
-        known = [np.arange(factor.n_levels) for factor in self._design.layout.factors]
+        known: list[Codes] = [np.arange(factor.n_levels) for factor in self._design.layout.factors]
         if not used:
             return known if every else []
         found = levels_in(used)

@@ -39,7 +39,7 @@ def _values(index: Any) -> State:
             return {"type": "multi", "levels": levels, "codes": list(map(np.asarray, index.codes))}
         case pd.CategoricalIndex():
             coded = {"categories": _values(index.categories), "codes": np.asarray(index.codes)}
-            return {"type": "categories", "ordered": bool(index.dtype.ordered), **coded}
+            return {"type": "categories", "ordered": bool(pd.Categorical(index).ordered), **coded}
         case pd.IntervalIndex():
             ends = [_values(index.left), _values(index.right)]
             return {"type": "intervals", "ends": ends, "closed": index.closed}

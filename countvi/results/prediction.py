@@ -97,7 +97,7 @@ class Predictions(Fitted):
     def fittedvalues(self) -> pd.Series:
         """The predicted mean of each row that was fitted, on the data's index."""
         target = self._own_rows("Call predict(data) instead.")
-        return target.series(counts.mean_of(self._fitted_linear))
+        return target.series(self._fitted_mean)
 
     def predict(
         self,
@@ -206,8 +206,8 @@ class Predictions(Fitted):
         return target.spread(out)
 
     @cached_property
-    def _fitted_linear(self) -> Array:
-        return self._posterior.linear_mean(self._own_rows().rows)
+    def _fitted_mean(self) -> Array:
+        return counts.mean_of(self._posterior.linear_mean(self._own_rows().rows))
 
 
 def levels_in(tables: Sequence[Rows]) -> list[Codes]:

@@ -6,13 +6,13 @@ from typing import Any
 from countvi.arrays import State
 from countvi.results import storage
 from countvi.results.draws import Exports
-from countvi.results.estimates import Estimates
-from countvi.results.prediction import Predictions
-from countvi.results.smooths import Smooths
+from countvi.results.plots import Plots
+from countvi.results.residuals import Residuals
 from countvi.results.state import fit_from_state, fit_to_state
+from countvi.results.summary import Summaries
 
 
-class Results(Estimates, Smooths, Predictions, Exports):
+class Results(Summaries, Residuals, Plots, Exports):
     """The posterior of a fitted model, whatever its method, family or source of rows.
 
     It cannot be changed, and every table that it hands out is a fresh copy. The results of a

@@ -1,0 +1,145 @@
+"""Checks of the model against its training rows. Each gives a sentence with a remedy, or none."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from countvi.arrays import Array
+from countvi.design import Smooth, Training
+from countvi.design.notes import listed
+from countvi.design.rows import Rows
+from countvi.inference.posterior import Posterior
+from countvi.results.counts import mean_of
+from countvi.results.fitted import weights_of
+from countvi.results.holdout import Holdout, mean_alpha, thinned
+
+MOST_ROWS = 20_000
+ZEROS_LEVEL = 0.01
+PATTERN_LEVEL = 0.001
+# A curve that uses most of its basis needs less evidence of a pattern.
+_CROWDED, _CROWDED_LEVEL = 0.85, 0.05
+_FEWEST_OBSERVATIONS = 20
+_OBSERVATIONS_A_CELL = 5
+_LEAST_EXCESS_OF_ZEROS = 0.02
+_LEAST_DISPERSION, _DISPERSION_SCORE = 1.1, 3.0
+
+
+def row_checks(training: Training, posterior: Posterior, rows: Rows) -> Iterator[str]:
+    if training.nobs < _FEWEST_OBSERVATIONS:
+        return
+    at, sample = thinned(rows, MOST_ROWS)
+    holdout = Holdout.of(posterior, sample, fitted=True)
+    yield from _overdispersion(holdout)
+    yield from _excess_zeros(holdout)
+    if smooths := training.design.smooths:
+        residuals = holdout.uniform(np.random.default_rng(0), weights_of(sample)) - 0.5
+        edf = dict(zip(posterior.sd_names, posterior.edf, strict=False))
+        for smooth in smooths:
+            values = [column[at] for column in training.smooth_values[smooth.name]]
+            yield from _small_basis(smooth, values, residuals, weights_of(sample), edf)
+
+
+def compatible_with_poisson(posterior: Posterior, nobs: float, rows: Rows | None) -> bool:
+    """Whether the extra variance, mean / κ, may well be too small to detect, or below 1%."""
+    if len(posterior.kappa_atoms) == 1:
+        return False
+    mean = root_square = posterior.layout.mean_count
+    if rows is not None:
+        sample = thinned(rows, MOST_ROWS)[1]
+        squares = mean_of(2 * posterior.linear_mean(sample))
+        root_square = np.sqrt(np.average(squares, weights=weights_of(sample)))
+    # The first is the standard error of an estimate of 1 / κ from Poisson counts.
+    negligible = max(np.sqrt(2 / nobs) / root_square, 0.01 / mean)
+    return bool(posterior.kappa_probs @ (1 / posterior.kappa_atoms < negligible) > 0.05)
+
+
+def _overdispersion(holdout: Holdout) -> Iterator[str]:
+    """Dean and Lawless's score test of the Poisson family."""
+    if holdout.posterior.family != "poisson":
+        return
+    y, weights = holdout.rows.y, weights_of(holdout.rows)
+    mean = mean_of(holdout.posterior.linear_mean(holdout.rows))
+    excess = weights @ ((y - mean) ** 2 - y)
+    ratio = 1 + excess / (weights @ mean)
+    if excess > _DISPERSION_SCORE * np.sqrt(2 * weights @ mean**2) and ratio > _LEAST_DISPERSION:
+        yield (
+            f"The counts have about {ratio:,.1f} times the variance that the Poisson family "
+            "allows, so its intervals are too narrow. Use family='negbin'."
+        )
+
+
+def _excess_zeros(holdout: Holdout) -> Iterator[str]:
+    """Tests the mean of (is zero - chance of zero), after regressing out the fitted scores.
+
+    Fitting the means and κ absorbs much of that mean's variance, and of any true excess.
+    """
+    y, weights, chance = holdout.rows.y, weights_of(holdout.rows), holdout.cdf(0.0)
+    observed, expected = (np.average(zero, weights=weights) for zero in (y == 0, chance))
+    if observed - expected <= _LEAST_EXCESS_OF_ZEROS * min(expected, 1 - expected):
+        return
+    scores = [*holdout.scores, chance * _scaled_error(holdout)]
+    if _chance_of_mean((y == 0) - chance, np.array(scores), weights) < ZEROS_LEVEL:
+        overdispersed = "family='negbin', " * (holdout.posterior.family == "poisson")
+        yield (
+            f"There are more zeros than the model predicts: {observed:.1%} of the counts, against "
+            f"{expected:.1%}. Try {overdispersed}a predictor or a random effect that explains "
+            "them, or drop rows where no count was possible. Otherwise the data needs a "
+            "zero-inflated or hurdle model, which countvi doesn't fit."
+        )
+
+
+def _scaled_error(holdout: Holdout) -> Array:
+    """(y - mean) × mean / variance. Times the chance of zero, it is how the zero tracks y."""
+    spread, alpha = np.minimum(holdout.variance, 100), mean_alpha(holdout.posterior)
+    mean = np.exp(np.minimum(holdout.mean + spread / 2, 200))
+    return (holdout.rows.y - mean) / (1 + mean * ((1 + alpha) * np.exp(spread) - 1))
+
+
+def _chance_of_mean(values: Array, scores: Array, weights: Array) -> float:
+    """The one-sided p-value of the intercept, where the regressors' true means are zero."""
+    root = np.sqrt(weights)
+    columns = np.column_stack([root, (scores * root).T])
+    columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    slopes = np.linalg.lstsq(columns[:, 1:], values * root)[0]
+    left = values * root - columns[:, 1:] @ slopes
+    return float(ndtr(-(root @ left) / max(np.linalg.norm(left), 1e-300)))
+
+
+def _small_basis(
+    smooth: Smooth, values: list[Array], residuals: Array, weights: Array, edf: dict[str, float]
+) -> Iterator[str]:
+    """Tests for a pattern in the residuals along each curve."""
+    axes, found = np.array(values[: len(smooth.variables)]), []
+    if smooth.period is not None:
+        axes = np.round(axes / smooth.period % 1, 7) % 1
+    if smooth.by is not None and smooth.by_levels is None:
+        residuals = residuals * values[-1]
+    for code, curve in enumerate(smooth.curves):
+        own = slice(None) if smooth.by_levels is None else values[-1] == code
+        level = _CROWDED_LEVEL if edf[curve.name] > _CROWDED * smooth.k else PATTERN_LEVEL
+        chance = _chance_of_pattern(axes[:, own], residuals[own], weights[own], smooth.k)
+        if chance < level / len(smooth.curves):
+            found.append(curve.name)
+    if found:
+        yield (
+            f"k={smooth.k} may be too small for {listed(found)}: the residuals still follow "
+            f"{' and '.join(smooth.variables)}. Fit again with k={2 * smooth.k}. If the edf "
+            "doesn't grow, look for a missing term, such as a random effect."
+        )
+
+
+def _chance_of_pattern(axes: Array, residuals: Array, weights: Array, k: int) -> float:
+    """The p-value of differences between the residuals of narrow cells."""
+    count = int(min(max(40, 3 * k), weights.sum() // _OBSERVATIONS_A_CELL))
+    # With no more distinct values than the basis has columns, a larger k would change nothing.
+    if count < 2 or np.unique(axes, axis=1).shape[1] <= k + 1:
+        return 1.0
+    cells, side = np.zeros(len(weights), np.intp), round(count ** (1 / len(axes)))
+    for axis in axes:
+        levels = np.arange(1, side) / side
+        edges = np.quantile(axis, levels, weights=weights, method="inverted_cdf")
+        cells = cells * side + np.searchsorted(edges, axis)
+    sums, squares = (np.bincount(cells, weights * residuals**power) for power in (1, 2))
+    used = squares > 0
+    return float(chdtrc(max(used.sum(), 1), (sums[used] ** 2 / squares[used]).sum()))

@@ -1,0 +1,69 @@
+"""Draws the group effects, and the posterior of κ."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from countvi.results.drawing import canvas
+from countvi.results.drawing.canvas import COLOUR, GREY, plain
+from countvi.results.estimates import kappa_quantiles
+
+_MOST_NAMED = 60
+_MOST_SHOWN = 500
+_INCHES_A_LEVEL = 0.15
+_SHOWN_TAIL = 2e-4
+_FEW_ATOMS = 12
+
+
+def caterpillars(frames: dict[str, pd.DataFrame], ax: Any) -> Figure:
+    effects = [
+        (name, effect, frame[effect])
+        for name, frame in frames.items()
+        for effect in frame.columns.unique(0)
+    ]
+    named = max((len(frame) for frame in frames.values() if len(frame) <= _MOST_NAMED), default=0)
+    size = (canvas.PANEL[0], max(canvas.PANEL[1], 0.8 + _INCHES_A_LEVEL * named))
+    figure, axes = canvas.panels(len(effects), ax, size)
+    for (name, effect, table), each in zip(effects, axes, strict=True):
+        _caterpillar(each, name, table)
+        each.set_xlabel(plain(f"{effect}, with 95% interval"))
+    return figure
+
+
+def kappa(pmf: pd.Series, ax: Any) -> Figure:
+    figure, (ax,) = canvas.panels(1, ax)
+    first, last, low, high = kappa_quantiles(pmf, [_SHOWN_TAIL, 1 - _SHOWN_TAIL, 0.025, 0.975])
+    shown = pmf if len(pmf) <= _FEW_ATOMS else pmf.loc[first:last]
+    atoms, masses = shown.index.to_numpy(), shown.to_numpy()
+    inside = (atoms >= low) & (atoms <= high)
+    ax.vlines(atoms[inside], 0, masses[inside], color=COLOUR, label="95% interval")
+    ax.vlines(atoms[~inside], 0, masses[~inside], color="0.7")
+    ax.plot(atoms, masses, "o", color=COLOUR, markersize=4 if len(atoms) <= _FEW_ATOMS else 1.8)
+    if atoms[-1] > 10 * atoms[0]:
+        ax.set_xscale("log")
+        steps = (1, 2, 5) if atoms[-1] < 300 * atoms[0] else (1,)
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    ax.set(xlabel="κ", ylabel="posterior probability", ylim=(0, 1.2 * masses.max()))
+    ax.legend(frameon=False, fontsize="small", loc="upper right")
+    return figure
+
+
+def _caterpillar(ax: Axes, name: str, table: Any) -> None:
+    """Very many levels are thinned evenly by rank, keeping both extremes."""
+    count = len(table)
+    ranks = np.unique(np.linspace(0, count - 1, min(count, _MOST_SHOWN)).round().astype(int))
+    shown, named = table.sort_values("mean", kind="stable").iloc[ranks], count <= _MOST_NAMED
+    ax.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
+    style: Any = {"linewidth": 1.2} if named else {"linewidth": 0.6, "alpha": 0.45}
+    ax.hlines(ranks + 1, shown["lower"], shown["upper"], color=COLOUR, **style)
+    ax.plot(shown["mean"], ranks + 1, "o", color=COLOUR, markersize=3.5 if named else 1.2)
+    ax.margins(y=0.6 / count if named else 0.02)
+    if named:
+        ax.set_yticks(ranks + 1, [plain(level) for level in shown.index], fontsize="small")
+    ax.set_ylabel(plain(name if named else f"{name}, by rank"))

@@ -1,0 +1,103 @@
+"""What the model predicts for a row that it has not seen, which is what checks compare with.
+
+A fitted row pulls its own prediction towards itself, strongly so in a small group. The posterior
+holds each row as a quadratic in η, so dividing that out predicts the row from all of the others.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.design.rows import Rows
+from countvi.inference import sites
+from countvi.inference.mixture import NormalMixture
+from countvi.inference.posterior import Posterior
+from countvi.inference.threads import numerics
+from countvi.results.fitted import blocks, weights_of
+from countvi.results.predictive import Predictive
+
+# Past this share of its own precision, what is left of a row is a difference of two near equals.
+_MOST_LEVERAGE = 0.9
+_SMALLEST_TAIL = 1e-15
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """For each row, a Normal distribution of η, with the scores of the row as it was fitted."""
+
+    posterior: Posterior
+    rows: Rows
+    mean: Array
+    variance: Array
+    scores: Array  # (η and any log κ, rows)
+
+    @classmethod
+    def of(cls, posterior: Posterior, rows: Rows, fitted: bool) -> "Holdout":
+        with numerics(posterior.layout.n_dense):
+            parts = [_without_own(posterior, block, fitted) for _, block in blocks(rows)]
+        mean, variance, *scores = np.hstack(parts)
+        return cls(posterior, rows, mean, variance, np.array(scores))
+
+    def cdf(self, y: Array | float) -> Array:
+        y, out = np.broadcast_to(y, len(self.rows)), np.empty(len(self.rows))
+        log_kappa = _log_kappa(self.posterior)
+        for at, _ in blocks(self.rows):
+            eta = NormalMixture(np.ones(1), self.mean[None, at], self.variance[None, at])
+            out[at] = Predictive.of(eta, log_kappa, self.posterior).cdf(y[at])
+        return out
+
+    def uniform(self, rng: np.random.Generator, copies: Array | float = 1.0) -> Array:
+        """The randomised probability transform of each count, averaged over its copies."""
+        below, upto = self.cdf(self.rows.y - 1), self.cdf(self.rows.y)
+        place = 0.5 + (rng.random(len(below)) - 0.5) / np.sqrt(np.maximum(copies, 1))
+        return np.clip(below + place * (upto - below), _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)
+
+
+def thinned(rows: Rows, most: int) -> tuple[Array, Rows]:
+    """Positions and rows of a fixed random sample of about `most` observations, or of them all."""
+    weights = weights_of(rows)
+    if len(rows) <= most or weights.sum() <= most:
+        return np.arange(len(rows)), rows
+    copies = np.ceil(np.minimum(weights, 1e15)).astype(np.int64)
+    kept = np.random.default_rng(0).binomial(copies, most / weights.sum())
+    at = np.flatnonzero(kept)
+    return at, replace(rows[at], weights=weights[at] * kept[at] / copies[at])
+
+
+def mean_alpha(posterior: Posterior) -> float:
+    """The posterior mean of 1 / κ."""
+    return float(posterior.kappa_probs @ (1 / posterior.kappa_atoms))
+
+
+def _log_kappa(posterior: Posterior) -> Array:
+    return np.array([posterior.nodes.weights @ posterior.nodes.log_kappas])
+
+
+def _without_own(posterior: Posterior, rows: Rows, fitted: bool) -> Array:
+    eta = posterior.linear(rows)[0]
+    mean, variance = eta.mean, eta.sd**2
+    rule = sites.polya_gamma if posterior.method == "convex" else sites.tight
+    rule = sites.poisson if posterior.family == "poisson" else rule
+    own = rule(rows.y, mean, variance, _log_kappa(posterior))
+    scores = [own.gradient] + ([] if own.kappa_slope is None else [own.kappa_slope])
+    if not fitted:
+        return np.array([mean, variance, *scores])
+    share = np.minimum(weights_of(rows), 1)
+    leverage = share * own.precision * variance
+    variance = variance / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+    mean = mean - variance * share * own.gradient
+    if rows.groups and (alone := leverage > _MOST_LEVERAGE).any():
+        fresh = posterior.linear(_in_new_groups(posterior, rows[alone]))[0]
+        mean[alone], variance[alone] = fresh.mean, fresh.sd**2
+    return np.array([mean, variance, *scores])
+
+
+def _in_new_groups(posterior: Posterior, rows: Rows) -> Rows:
+    """A row that nearly fixes its own group's effect leaves, once gone, an unseen group."""
+    sizes = [factor.n_levels for factor in posterior.layout.factors]
+    groups = [
+        replace(group, codes=np.full(len(rows), size)) if size == max(sizes) else group
+        for group, size in zip(rows.groups, sizes, strict=True)
+    ]
+    return replace(rows, groups=tuple(groups))

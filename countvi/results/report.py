@@ -1,0 +1,130 @@
+"""The tables of the summary."""
+
+from collections.abc import Iterator
+from itertools import zip_longest
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.design import Smooth
+from countvi.results.arguments import tails
+from countvi.results.counts import mean_of
+from countvi.results.estimates import Estimates, describe, kappa_quantiles, prob_positive
+from countvi.results.tables import Summary, Table
+
+_FAMILIES = {"negbin": "Negative Binomial", "poisson": "Poisson"}
+_VARIANCES = {"negbin": "mu + mu^2/kappa", "poisson": "mu"}
+
+
+def report(fit: Estimates, alpha: float, rate_ratios: bool, notes: list[str]) -> Summary:
+    low, high = tails(alpha)
+    ends, levels = [f"{100 * low:g}%", f"{100 * high:g}%"], [0.5, low, high]
+    sections = [
+        (
+            [
+                "Fixed effects",
+                *(["rate ratio"] if rate_ratios else ["mean", "sd"]),
+                *ends,
+                "P(sign)",
+            ],
+            _fixed_effects(fit, alpha, rate_ratios),
+        ),
+        (["Smooths", "kind", "k", "edf"], _smooths(fit)),
+        *_variance_sections(fit, levels, ends),
+        (["Dispersion", "mean", "median", *ends], _dispersion(fit, levels)),
+    ]
+    tables = [Table(_facts(fit), None, "lrlr")]
+    for headers, rows in sections:
+        if cells := list(rows):
+            aligns = "".join("l" if at == 0 or h == "kind" else "r" for at, h in enumerate(headers))
+            tables.append(Table(cells, headers, aligns))
+    return Summary(f"Bayesian {_FAMILIES[fit.family]} regression", fit.formula, tables, notes)
+
+
+def number(value: float) -> str:
+    """Three significant digits at least, and a fixed point where that stays short."""
+    size = abs(value)
+    if 0 < size < 1e-3 or size >= 1e6:
+        return f"{value:.2e}"
+    decimals = 1 if size >= 100 else 3 + (0 < size < 0.1) + (0 < size < 0.01)
+    return f"{value:.{decimals}f}"
+
+
+def _facts(fit: Estimates) -> list[list[str]]:
+    design, training = fit._design, fit._training
+    model = [
+        ("Response:", design.response),
+        ("Variance:", _VARIANCES[fit.family]),
+        ("Link:", "log"),
+        ("Method:", fit.method),
+    ]
+    model += [
+        (f"{role.capitalize()}:", "given" if column is None else column)
+        for role, column in design.reader.extras.items()
+    ]
+    data = [("Observations:", f"{fit.nobs:,.10g}")]
+    data += [("Rows dropped:", f"{training.n_dropped:,}")] * bool(training.n_dropped)
+    data += [(f"Groups, {f.name}:", f"{f.n_levels:,}") for f in design.layout.factors]
+    data += [
+        ("Converged:", "yes" if fit.converged else "NO"),
+        ("Iterations:", str(fit.convergence.iterations)),
+        ("ELBO:", f"{fit.elbo:.2f}"),
+    ]
+    return [[*left, *right] for left, right in zip_longest(model, data, fillvalue=("", ""))]
+
+
+def _fixed_effects(fit: Estimates, alpha: float, rate_ratios: bool) -> Iterator[list[str]]:
+    mixture = fit._posterior.fixed()
+    columns = np.array(list(describe(mixture, alpha).values()))
+    if rate_ratios:
+        columns = mean_of(columns[[0, 2, 3]])
+    positive = prob_positive(mixture)["prob_positive"]
+    signs = [f"{p:.3f}" if p < 0.9995 else ">0.999" for p in np.maximum(positive, 1 - positive)]
+    cells = {
+        name: [*map(number, values), sign]
+        for name, values, sign in zip(fit._design.coef_names, columns.T, signs, strict=True)
+    }
+    for name in fit._design.recipe.model.fixed.names:
+        yield [name, *cells.get(name, ["aliased"] + [""] * len(columns))]
+
+
+def _smooths(fit: Estimates) -> Iterator[list[str]]:
+    kinds = {curve.name: _kind(smooth) for smooth in fit._design.smooths for curve in smooth.curves}
+    for block, edf in zip(fit._design.layout.blocks, fit.edf, strict=True):
+        yield [block.name, kinds.get(block.name, "columns of Z"), str(block.size), f"{edf:.2f}"]
+
+
+def _kind(smooth: Smooth) -> str:
+    kind = smooth.kind if smooth.period is None else f"cyclic ({smooth.period:g})"
+    if smooth.by is None:
+        return kind
+    return f"{kind}, by {'multiplier' if smooth.by_levels is None else 'factor'}"
+
+
+def _variance_sections(
+    fit: Estimates, levels: list[float], ends: list[str]
+) -> Iterator[tuple[list[str], Iterator[list[str]]]]:
+    posterior = fit._posterior
+    if posterior.sd_names:
+        sds, correlations = posterior.describe_variances(np.array(levels))
+        headers = ["mean", "median", *ends]
+        yield ["Standard deviations", *headers], _labelled(posterior.sd_names, sds)
+        yield ["Correlations", *headers], _labelled(posterior.pair_names, correlations)
+
+
+def _labelled(names: list[str], columns: Array) -> Iterator[list[str]]:
+    for name, values in zip(names, columns.T, strict=True):
+        yield [name, *map(number, values)]
+
+
+def _dispersion(fit: Estimates, levels: list[float]) -> Iterator[list[str]]:
+    if fit.family == "poisson":
+        return
+    pmf = fit.kappa_pmf
+    atoms, (median, low, high) = pmf.index.to_numpy(), kappa_quantiles(pmf, levels)
+    kappa, alpha = (
+        [pmf @ atoms, median, low, high],
+        [pmf @ (1 / atoms), 1 / median, 1 / high, 1 / low],
+    )
+    names = ["kappa" + " (fixed)" * (len(atoms) == 1), "alpha = 1/kappa"]
+    yield from _labelled(names, np.array([kappa, alpha]).T)
