@@ -10,6 +10,7 @@ from countvi.inference.algebra import Cholesky
 from countvi.inference.prior import Prior
 
 _BATCH_CELLS = 400_000
+_MOST_SKEWNESS = 0.9
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,15 @@ class Quadratics:
     centre: Array  # (coefficients,)
     precisions: Array  # (atoms, entries)
     gradients: Array  # (atoms + shifts, coefficients); a shift moves the mean and nothing else
+    # (atoms, levels): minus the third derivative in the first tier's effects, where it is known.
+    skews: Array | None = None
+
+    def skewness(self, blends: Array, factor: Cholesky) -> Array | None:
+        """Of each of those effects, given all else. It also widens them by `widening`."""
+        if self.skews is None:
+            return None
+        third = blends[..., : len(self.skews)] @ self.skews
+        return np.clip(-third / factor.strips[0][..., 0, :] ** 3, -_MOST_SKEWNESS, _MOST_SKEWNESS)
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,11 @@ def evaluate_nodes(
     parts = [(batch.log_evidence, *batch.leading(to_beta)) for _, batch in batches]
     heights, means, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
     return heights, means, variances
+
+
+def widening(skewness: Array) -> Array:
+    """The variance of a slightly skewed density, over that of the Normal q nearest to it."""
+    return 1 + skewness**2 / 2
 
 
 def _blend(weights: Array, stack: Array) -> Array:

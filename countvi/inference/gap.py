@@ -12,6 +12,7 @@ import numpy as np
 from countvi.arrays import Array
 from countvi.inference.blocks import triples
 from countvi.inference.objective import Objective, Point
+from countvi.inference.structure import Structure
 
 # The leading term overshoots for a very skewed group. With this it follows the exact cost, found
 # by quadrature for groups with 0 to 3 events and sds up to 10, to about a fifth.
@@ -46,6 +47,15 @@ def gap(objective: Objective, point: Point) -> float:
         leading = (_whiten(data + prior, tensor) ** 2).sum((0, 1, 2)) / 12
         total += np.log1p(_SATURATION * leading).sum() / _SATURATION
     return float(total) if np.isfinite(total) else 0.0
+
+
+def first_tier_skew(structure: Structure, skew: Array | None) -> Array | None:
+    """The part of a pass's skew sums that concerns only the first tier's effect."""
+    factors = structure.layout.factors
+    if skew is None or not triples(factors[structure.chain[0]].dimension):
+        return None
+    start = sum(len(triples(f.dimension)) * f.n_levels for f in factors[: structure.chain[0]])
+    return skew[start : start + structure.tiers[0].n_levels]
 
 
 def _own_precisions(objective: Objective, point: Point, f: int) -> tuple[Array, Array]:

@@ -9,12 +9,12 @@ from countvi.inference.frozen import Quadratics, evaluate_nodes, log_evidence
 from countvi.inference.nodes import Nodes
 from countvi.inference.objective import Objective
 from countvi.inference.path import KappaPath, cover
-from countvi.inference.profiles import Response
+from countvi.inference.response import Response
 from countvi.inference.sobol import normal_scores
 from countvi.inference.transport import Transport
 
 FEWEST_EFFECTIVE = 12.0
-_GOOD_SHARE = 0.7  # of the nodes, effective
+_GOOD_SHARE = 0.8  # of the nodes, effective
 _ENOUGH_EFFECTIVE = 400
 _BUDGET = 3e7  # in units of `_cost`; about a tenth of a second
 
@@ -44,7 +44,7 @@ class Integrand:
         ridge = path.weights(self.grid) @ path.thetas
         self.transport = replace(axes, masses=np.exp(log_masses - self._log_total), ridge=ridge)
         gradients = np.vstack([path.gradients, *(response.shifts for response in responses)])
-        self.sites = Quadratics(path.centre, path.precisions, gradients)
+        self.sites = Quadratics(path.centre, path.precisions, gradients, path.skews)
         self._on_ridge = self._ridge_heights()
 
     def integrate(self) -> Integral:
@@ -80,7 +80,9 @@ class Integrand:
         gaps = np.zeros(count)
         for response, weights in zip(self.responses, shifts, strict=True):
             log_weights += weights @ response.bounds
-            gaps += weights @ response.gaps
+            # Measured at one κ; at another, the gap changes in proportion to its own size.
+            strength = np.clip((self._gaps[atoms] + 1e-9) / (response.own_gap + 1e-9), 0, 3)
+            gaps += strength * (weights @ response.gaps) - weights @ response.tilts
         log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
         # A node above the ridge is too far out for frozen sites; see `Profile.trusted`.
         log_weights[

@@ -10,7 +10,7 @@ import numpy as np
 
 from countvi.arrays import Array
 from countvi.inference.algebra import sum_of_outer_products
-from countvi.inference.frozen import Quadratics, condition
+from countvi.inference.frozen import Quadratics, condition, widening
 from countvi.inference.nodes import Nodes
 from countvi.inference.prior import Prior
 
@@ -26,6 +26,7 @@ class Merged:
     covariances: Array  # (components, entries)
     log_kappas: Array  # (components,)
     thetas: Array  # (components, VARIANTS, θ): equally likely values, for unseen groups
+    thirds: Array | None  # (levels,) what skewness adds to the first tier's third moments
     edf: Array  # (blocks,) of the penalised columns
 
 
@@ -37,11 +38,16 @@ def merge(prior: Prior, sites: Quadratics, nodes: Nodes) -> Merged:
     covariances = np.zeros((len(clusters), structure.n_entries))
     n_blocks = len(structure.layout.blocks)
     edf = np.array([float(block.size) for block in structure.layout.blocks])
+    thirds = None if sites.skews is None else np.zeros(sites.skews.shape[1])
     for shift, covariance, members in zip(means, covariances, clusters, strict=True):
         weights, thetas = nodes.weights[members], nodes.thetas[members]
         shares = weights / weights.sum()
         for at, batch in condition(prior, sites, nodes.blends[members], thetas):
             own, shifts = batch.factor.covariance(), batch.factor.backward(batch.white)
+            if (skewness := sites.skewness(nodes.blends[members[at]], batch.factor)) is not None:
+                conditional = batch.factor.strips[0][:, 0] ** -2
+                structure.strips(own)[0][:, 0] += conditional * (widening(skewness) - 1)
+                thirds += weights[at] @ (skewness * (conditional * widening(skewness)) ** 1.5)
             shift += shares[at] @ shifts
             covariance += shares[at] @ own
             covariance += sum_of_outer_products(structure, shifts * np.sqrt(shares[at, None]))
@@ -52,7 +58,7 @@ def merge(prior: Prior, sites: Quadratics, nodes: Nodes) -> Merged:
     log_kappas = np.array([nodes.weights[m] @ nodes.log_kappas[m] for m in clusters]) / weights
     of_groups = variances.is_sd & variances.of_groups
     thetas = np.stack([_variants(nodes, members, of_groups) for members in clusters])
-    return Merged(weights, means + sites.centre, covariances, log_kappas, thetas, edf)
+    return Merged(weights, means + sites.centre, covariances, log_kappas, thetas, thirds, edf)
 
 
 def _clusters(nodes: Nodes, most: int) -> list[Array]:

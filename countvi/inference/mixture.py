@@ -13,6 +13,7 @@ class NormalMixture:
     weights: Array  # (components,)
     means: Array  # (components, quantities)
     variances: Array  # (components, quantities)
+    third: Array | None = None  # (quantities,) a third moment within components; it moves quantiles
 
     @property
     def mean(self) -> Array:
@@ -45,7 +46,10 @@ class NormalMixture:
             inside = (moved >= low[active]) & (moved <= high[active])
             x[active] = np.where(inside, moved, (low[active] + high[active]) / 2)
             active = active[~(inside & (np.abs(score - reached) < 1e-6))]
-        return x
+        if self.third is None:
+            return x
+        # The Cornish-Fisher term, which is not to be trusted far into the tails.
+        return x + self.third / np.maximum(self.sd**2, 1e-200) * (min(score**2, 7) - 1) / 6
 
     @property
     def _sds(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from countvi.arrays import Array
 from countvi.inference.algebra import multiply
 from countvi.inference.ascent import Summit, ascend
-from countvi.inference.gap import gap
+from countvi.inference.gap import first_tier_skew, gap
 from countvi.inference.kappa import KappaPrior
 from countvi.inference.objective import Objective, Position
 
@@ -17,7 +17,7 @@ _EXACT_CELLS = 500_000
 _STRIDE = 2.6  # posterior sds between atoms
 _NARROW = 0.5  # a stride this short in log κ leaves the bound quadratic for the rest of the tail
 _COVERED, _NEGLIGIBLE = 6.0, 11.0  # drops in log density: fitted up to here, reported up to there
-_ATOMS_PER_SD = 8
+_ATOMS_PER_SD = 6
 
 
 @dataclass(slots=True)
@@ -29,6 +29,7 @@ class Atom:
     value: float
     slope: float
     gap: float
+    skew: Array | None
     converged: bool
 
     @property
@@ -46,6 +47,8 @@ class KappaPath:
         self.thetas = np.stack([atom.position.theta for atom in atoms])
         self.precisions = np.stack([atom.position.precision for atom in atoms])
         self.gradients = np.stack([atom.gradient for atom in atoms])
+        skews = [atom.skew for atom in atoms if atom.skew is not None]
+        self.skews = np.stack(skews) if skews else None
 
     @property
     def reach(self) -> tuple[float, float]:
@@ -147,7 +150,9 @@ def cover(
     sd = max(np.sqrt(mass @ (fine - mass @ fine) ** 2), fine[1] - fine[0])
     kept = np.flatnonzero(density > -_NEGLIGIBLE)
     low, high = fine[max(kept[0] - 1, 0)], fine[min(kept[-1] + 1, len(fine) - 1)]
-    grid = np.linspace(low, high, int(np.ceil((high - low) / sd * per_sd)) + 1)
+    # A long tail makes the sd large beside the width of the peak, which 1 / max(density) measures.
+    width = min(sd, max((fine[1] - fine[0]) / mass.max() / 4, sd / 3))
+    grid = np.linspace(low, high, int(np.ceil((high - low) / width * per_sd)) + 1)
     return grid, prior.log_masses(grid)
 
 
@@ -223,5 +228,5 @@ def _atom(objective: Objective, summit: Summit, centre: Array) -> Atom:
     precisions, _ = objective.variances.evaluate(there.theta)
     gradient = multiply(objective.structure, there.precision, there.mean - centre)
     gradient += objective.prior.pull(precisions, there.mean)
-    slope = point.sums.value[1]
-    return Atom(there, gradient, summit.value, slope, gap(objective, point), summit.converged)
+    slope, skew = point.sums.value[1], first_tier_skew(objective.structure, point.sums.skew)
+    return Atom(there, gradient, summit.value, slope, gap(objective, point), skew, summit.converged)

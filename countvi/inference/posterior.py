@@ -11,9 +11,9 @@ from countvi.design.rows import Membership, Rows
 from countvi.inference.blocks import Block, Projection, split
 from countvi.inference.frozen import Quadratics, condition
 from countvi.inference.hyper import InverseWisharts, SmoothedNodes
-from countvi.inference.nodes import Nodes
 from countvi.inference.merging import VARIANTS, Merged, merge
 from countvi.inference.mixture import NormalMixture
+from countvi.inference.nodes import Nodes
 from countvi.inference.prior import Prior
 from countvi.inference.record import Convergence
 from countvi.inference.sampling import Draws, sample
@@ -83,7 +83,11 @@ class Posterior:
                     * merged.covariances[:, structure.matching(own[i], own[j])[0]]
                     for i, j in zip(*c.indices, strict=True)
                 )  # fmt: skip
-                out.append(NormalMixture(merged.weights, np.asarray(means), np.asarray(variances)))
+                skewed = own[0].tier == 0 and merged.thirds is not None
+                third = row[0] ** 3 * merged.thirds if skewed else None
+                out.append(
+                    NormalMixture(merged.weights, np.asarray(means), np.asarray(variances), third)
+                )
         return out
 
     @property
@@ -110,11 +114,15 @@ class Posterior:
         means = self._projection.means(block, raw) + rows.offset
         variances = self._projection.variances(block, raw) - self._false_kinship(block)
         parts = merged.weights, means, np.maximum(variances, 0), merged.log_kappas
-        fresh = self._fresh_variances(rows)
+        fresh, third = self._fresh_variances(rows), None
+        if block.effects and merged.thirds is not None:
+            third = (
+                merged.thirds[block.codes(block.effects[0])] * block.values(block.effects[0]) ** 3
+            )
         if fresh is None:
-            return NormalMixture(*parts[:3]), parts[3]
+            return NormalMixture(parts[0], parts[1], parts[2], third), parts[3]
         weights, means, variances, log_kappas = (np.repeat(p, VARIANTS, axis=0) for p in parts)
-        return NormalMixture(weights / VARIANTS, means, variances + fresh), log_kappas
+        return NormalMixture(weights / VARIANTS, means, variances + fresh, third), log_kappas
 
     def draw(
         self, count: int, rng: np.random.Generator, levels: list[Codes] | None = None

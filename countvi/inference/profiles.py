@@ -1,24 +1,21 @@
 """Measures the posterior of θ along one axis at a time, to shape the transport."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.inference.algebra import multiply
-from countvi.inference.ascent import Summit, ascend
+from countvi.inference.ascent import Summit
 from countvi.inference.frozen import Quadratics, log_evidence
-from countvi.inference.gap import gap
-from countvi.inference.objective import Objective, Position
-from countvi.inference.transport import SCORES, Transport, felt, quantile_table
+from countvi.inference.objective import Objective
+from countvi.inference.transport import SCORES, Transport, quantile_table
 
 _DEPTH = 9.0  # the drop in log density that a profile must reach on each side
 HIGHER = 0.5  # a rise in log density that may mean another mode
 _FURTHEST = 25.0
 _FINE = np.linspace(0, 1, 401)
-_NARROW = 0.15  # an sd in θ below which two probes describe an axis
-_REFRESH_TOLERANCE = 0.3
+NARROW = 0.15  # an sd in θ below which two probes describe an axis
 
 
 @dataclass(frozen=True)
@@ -61,30 +58,6 @@ class Profile:
         return quantile_table(fine, correction(fine) - root**2 / 2)
 
 
-@dataclass(frozen=True)
-class Response:
-    """What frozen sites miss along one axis, from refitting them at a few moves."""
-
-    axis: int
-    saturates: bool
-    knots: Array  # as felt; the first is the mode, where nothing is missed
-    bounds: Array  # the rise in the bound
-    gaps: Array  # the change in its gap
-    shifts: Array  # (knots - 1, coefficients): gradients that bring the mean to the refitted one
-
-    def weights(self, moves: Array) -> Array:
-        """Interpolating weights on all knots but the first: polynomial inside, linear outside."""
-        where = felt(moves, np.array(self.saturates))
-        inside, scale = np.clip(where, self.knots.min(), self.knots.max()), np.ptp(self.knots)
-        powers = np.vander(inside / scale, len(self.knots), increasing=True)
-        slopes = powers[:, :-1] * np.arange(1, len(self.knots))
-        powers[:, 1:] += slopes * ((where - inside) / scale)[:, None]
-        return powers @ np.linalg.inv(np.vander(self.knots / scale, increasing=True))[:, 1:]
-
-    def correction(self, moves: Array) -> Array:
-        return self.weights(moves) @ (self.bounds + self.gaps)
-
-
 def axes_at(objective: Objective, summit: Summit) -> tuple[Transport, Array]:
     """A transport of θ alone for the Normal approximation at a summit, and its sds.
 
@@ -101,16 +74,18 @@ def axes_at(objective: Objective, summit: Summit) -> tuple[Transport, Array]:
 
 def measure(objective: Objective, sites: Quadratics, axes: Transport, sds: Array) -> list[Profile]:
     """Probes every axis in one batch, then further out wherever the density is still high."""
-    peak = _height(objective, sites, axes.ridge)[0]
+    peak = frozen_height(objective, sites, axes.ridge)[0]
     found: list[dict[float, float]] = [{0.0: 0.0} for _ in sds]
     probes = [
         (axis, sd * score)
         for axis, sd in enumerate(sds)
-        for score in ([-4.5, -2, 2, 4.5] if sd < _NARROW else [-6, -3.5, -2, -1, 1, 2, 3.2, 5])
+        for score in ([-4.5, -2, 2, 4.5] if sd < NARROW else [-6, -3.5, -2, -1, 1, 2, 3.2, 5])
     ]
     while probes:
         thetas = along(axes, *map(np.array, zip(*probes, strict=True)))
-        for (axis, move), height in zip(probes, _height(objective, sites, thetas), strict=True):
+        for (axis, move), height in zip(
+            probes, frozen_height(objective, sites, thetas), strict=True
+        ):
             found[axis][move] = peak - height
         probes = [
             (axis, end * 1.6)
@@ -121,46 +96,6 @@ def measure(objective: Objective, sites: Quadratics, axes: Transport, sds: Array
     return [Profile(*np.array(sorted(drops.items())).T) for drops in found]
 
 
-def respond(
-    objective: Objective,
-    first: Summit,
-    sites: Quadratics,
-    axes: Transport,
-    axis: int,
-    max_iter: int,
-) -> Response:
-    """Refit the sites at a few quantiles of one axis."""
-    table, saturates = axes.tables[axis], axes.saturates[axis]
-    narrow = np.ptp(np.interp([-1, 1], SCORES, table)) < 2 * _NARROW
-    moves = np.interp([-2, 2] if narrow else [-1.7, 1.2, 2.6], SCORES, table)
-    moves = _apart(moves, saturates)
-    thetas = along(axes, np.full(len(moves), axis), moves)
-    heights = _height(objective, sites, np.vstack([axes.ridge, thetas]))
-    precision, gradient, log_kappa = (
-        sites.precisions[0],
-        sites.gradients[0],
-        first.point.position.log_kappa,
-    )
-    knots, bounds, gaps, shifts = [0.0], [], [], []
-    own_gap = gap(objective, first.point)
-    for move, theta, frozen in zip(moves, thetas, heights[1:] - heights[0], strict=True):
-        precisions, _ = objective.variances.evaluate(theta)
-        mean = objective.solve(precision, gradient, sites.centre, theta)
-        start = Position(precision, mean, theta, log_kappa)
-        summit = ascend(objective, [start], max_iter, _REFRESH_TOLERANCE, move_theta=False)
-        if not (summit.converged and np.isfinite(frozen)):
-            continue
-        mean = summit.proposal.mean
-        shift = multiply(objective.structure, precision, mean - sites.centre) - gradient
-        knots.append(float(felt(move, saturates)))
-        bounds.append(summit.value - first.value - frozen)
-        gaps.append(
-            gap(objective, summit.point) - own_gap - objective.tilt @ (theta - axes.ridge[0])
-        )
-        shifts.append(shift + objective.prior.pull(precisions, mean))
-    return Response(axis, saturates, *map(np.array, (knots, bounds, gaps, shifts)))
-
-
 def along(axes: Transport, axis: Array, move: Array) -> Array:
     """θ at the given moves, each along one axis from the mode."""
     moves = np.zeros((len(axis), len(axes.tables)))
@@ -168,24 +103,6 @@ def along(axes: Transport, axis: Array, move: Array) -> Array:
     return axes.ridge[0] + axes.offsets(moves)
 
 
-def tabulate(axes: Transport, profiles: list[Profile], responses: list[Response]) -> Transport:
-    tables = [profile.table() for profile in profiles]
-    for response in responses:
-        tables[response.axis] = profiles[response.axis].table(response.correction)
-    return replace(axes, tables=np.reshape(tables, axes.tables.shape))
-
-
-def _apart(moves: Array, saturates: Array) -> Array:
-    """Without those too near the mode or each other to interpolate through."""
-    where = felt(moves, saturates)
-    knots, keep = [0.0], []
-    for at, knot in enumerate(where):
-        if np.abs(knot - np.array(knots)).min() > 0.08 * np.ptp(where):
-            knots.append(knot)
-            keep.append(at)
-    return moves[keep]
-
-
-def _height(objective: Objective, sites: Quadratics, thetas: Array) -> Array:
+def frozen_height(objective: Objective, sites: Quadratics, thetas: Array) -> Array:
     blends = np.ones((len(thetas), 1))
     return log_evidence(objective.prior, sites, blends, thetas) + thetas @ objective.tilt

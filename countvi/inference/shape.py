@@ -11,6 +11,7 @@ from countvi.inference.ascent import Summit, ascend
 from countvi.inference.frozen import Quadratics
 from countvi.inference.objective import Objective, Position
 from countvi.inference.path import KappaPath
+from countvi.inference.response import Refits, Response
 from countvi.inference.transport import SCORES, Transport
 
 _FAR = 1.5  # posterior sds
@@ -27,24 +28,26 @@ class Shape:
         axes = replace(axes, ridge=path.thetas[at : at + 1])
         self._measured = profiles.measure(objective, self.sites, axes, self._sds)
         self._trusted = [profile.trusted() for profile in self._measured]
-        self._frozen = profiles.tabulate(axes, self._trusted, [])
+        tables = [profile.table() for profile in self._trusted]
+        self._frozen = replace(axes, tables=np.reshape(tables, axes.tables.shape))
 
     @cached_property
-    def responses(self) -> list[profiles.Response]:
+    def responses(self) -> list[Response]:
         """Only the variances of groups move the sites enough to be worth the passes."""
         objective, axes = self.objective, self._frozen
         if not (objective.wants_skew and self.first.converged):
             return []
+        refits = Refits(objective, self.first, self.sites, axes, self.max_iter)
         moving = np.flatnonzero(objective.variances.of_groups[axes.parameters])
-        found = (
-            profiles.respond(objective, self.first, self.sites, axes, k, self.max_iter)
-            for k in moving
-        )
+        found = (refits.along(axis, self._trusted[axis]) for axis in moving)
         return [response for response in found if len(response.knots) > 1]
 
     @cached_property
     def transport(self) -> Transport:
-        return profiles.tabulate(self._frozen, self._trusted, self.responses)
+        tables = self._frozen.tables.copy()
+        for response in self.responses:
+            tables[response.axis] = self._trusted[response.axis].table(response.correction)
+        return replace(self._frozen, tables=tables)
 
     def better_summit(self) -> Summit | None:
         """A higher mode, or the same one moved to where the corrections have taken it."""

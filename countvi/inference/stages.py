@@ -77,7 +77,7 @@ def fit_atoms(
 ) -> Posterior:
     """Algorithm 1: the mean-field optimum at every atom, weighted by its bound."""
     path, first = trace_path(objective, mode, settings.max_iter)
-    grid, log_masses = cover(objective, path, per_sd=5)
+    grid, log_masses = cover(objective, path, per_sd=3)
     path = every_atom(objective, path, first, grid, settings.max_iter, tolerance)
     log_masses = log_masses + path.bound(grid)
     elbo = float(np.logaddexp.reduce(log_masses))

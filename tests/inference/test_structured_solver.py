@@ -80,9 +80,14 @@ def test_the_posterior_agrees_with_its_dense_mixture(kind):
     means, second = [], 0
     for weight, theta, blend in zip(nodes.weights, nodes.thetas, nodes.blends, strict=True):
         penalty, centre = dense_prior(prior, theta)
-        covariance = np.linalg.inv(np.tensordot(blend[: len(atoms)], atoms, 1) + penalty)
+        precision = np.tensordot(blend[: len(atoms)], atoms, 1) + penalty
+        covariance = np.linalg.inv(precision)
         pull = blend @ stored.gradients - penalty @ (stored.centre - centre)
         means.append(stored.centre + covariance @ pull)
+        if stored.skews is not None:
+            at = np.arange(len(pull))[prior.structure.tiers[0].span]
+            skewness = blend[: len(atoms)] @ stored.skews / precision[at, at] ** 1.5
+            covariance[at, at] += np.minimum(skewness**2, 0.81) / 2 / precision[at, at]
         second = second + weight * (covariance + np.outer(means[-1], means[-1]))
     mean = nodes.weights @ means
     covariance = second - np.outer(mean, mean)
