@@ -49,8 +49,8 @@ def compatible_with_poisson(posterior: Posterior, nobs: float, rows: Rows | None
         sample = thinned(rows, MOST_ROWS)[1]
         squares = mean_of(2 * posterior.linear_mean(sample))
         root_square = np.sqrt(np.average(squares, weights=weights_of(sample)))
-    # The first is the standard error of an estimate of 1 / κ from Poisson counts.
-    negligible = max(np.sqrt(2 / nobs) / root_square, 0.01 / mean)
+    # The first is half the standard error of an estimate of 1 / κ from Poisson counts.
+    negligible = max(np.sqrt(0.5 / nobs) / root_square, 0.01 / mean)
     return bool(posterior.kappa_probs @ (1 / posterior.kappa_atoms < negligible) > 0.05)
 
 

@@ -18,6 +18,8 @@ _NODES = (1, 2, 3, 5, 10, 32, 128, 512)
 _STRETCH = np.linspace(-3.2, 3.2, 21)[:, None]
 _LARGEST_POISSON_DRAW = 1e15
 _NEARLY_POISSON = 1e30
+# Where both y and κ are past this, the noise is Normal on the log scale, and betainc is slow.
+_NEARLY_NORMAL = 1e7
 
 
 def mean_of(eta: Array) -> Array:
@@ -64,10 +66,13 @@ def cdf(y: Array, mean: Array, sd: Array, kappa: Array) -> Array:
     width = np.sqrt(1 / (y + 1) + 1 / np.maximum(kappa, 1))
     rule = np.searchsorted(_RATIOS, sd / width)
     rule[(sd > width) & (kappa >= 1)] = -1
+    rule[np.minimum(y, kappa) > _NEARLY_NORMAL] = -2
     out = np.empty(len(y))
     for choice in np.unique(rule):
         at = np.flatnonzero(rule == choice)
-        if choice < 0:
+        if choice == -2:
+            out[at] = ndtr((np.log(y[at] + 0.5) - mean[at]) / np.hypot(sd[at], width[at]))
+        elif choice == -1:
             out[at] = _over_noise(y[at], mean[at], sd[at], kappa[at], width[at])
         else:
             nodes, weights = _hermite(_NODES[choice])
@@ -88,7 +93,7 @@ def _given_eta(y: Array, eta: Array, kappa: Array) -> Array:
 def _over_noise(y: Array, mean: Array, sd: Array, kappa: Array, width: Array) -> Array:
     """By the trapezoid rule, on a grid stretched to reach the noise's exponential tails."""
     shape, away = y + 1, width * np.sinh(_STRETCH)
-    total = shape + np.minimum(kappa, _NEARLY_POISSON * np.minimum(shape, _NEARLY_POISSON))
+    total = shape + np.minimum(kappa, _NEARLY_POISSON)
     smaller, signed = np.minimum(shape, kappa), np.where(shape > kappa, -away, away)
     log_density = smaller * signed - total * np.log1p(smaller / total * np.expm1(signed))
     weights = np.exp(log_density - log_density.max(0)) * np.cosh(_STRETCH)

@@ -156,7 +156,7 @@ def _coordinate(labels: Any) -> Array:
     """Numbers, dates (in UTC, if they had a zone) or text, which netCDF can hold."""
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if isinstance(index, pd.DatetimeIndex):
-        return index.values
+        return (index if index.tz is None else index.tz_convert(None)).to_numpy(copy=True)
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
         return index.to_numpy(copy=True)
     return np.array([str(label) for label in index], dtype=object)

@@ -20,6 +20,7 @@ from countvi.results.predictive import Predictive
 # Past this share of its own precision, what is left of a row is a difference of two near equals.
 _MOST_LEVERAGE = 0.9
 _SMALLEST_TAIL = 1e-15
+_STEP = 0.01
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,9 @@ def _without_own(posterior: Posterior, rows: Rows, fitted: bool) -> Array:
     rule = sites.polya_gamma if posterior.method == "convex" else sites.tight
     rule = sites.poisson if posterior.family == "poisson" else rule
     own = rule(rows.y, mean, variance, _log_kappa(posterior))
-    scores = [own.gradient] + ([] if own.kappa_slope is None else [own.kappa_slope])
+    scores = [own.gradient]
+    if own.kappa_slope is not None and len(posterior.kappa_atoms) > 1:
+        scores.append(own.kappa_slope + _saturated_slope(rows.y, _log_kappa(posterior)))
     if not fitted:
         return np.array([mean, variance, *scores])
     share = np.minimum(weights_of(rows), 1)
@@ -91,6 +94,13 @@ def _without_own(posterior: Posterior, rows: Rows, fitted: bool) -> Array:
         fresh = posterior.linear(_in_new_groups(posterior, rows[alone]))[0]
         mean[alone], variance[alone] = fresh.mean, fresh.sd**2
     return np.array([mean, variance, *scores])
+
+
+def _saturated_slope(y: Array, log_kappa: Array) -> Array:
+    """The derivative in log κ of the part of the log-likelihood that the sites leave out."""
+    steps = log_kappa + np.array([[-_STEP], [_STEP]])
+    below, above = sites.saturated(np.maximum(y, 1), steps)
+    return (above - below) / (2 * _STEP) * (y > 0)
 
 
 def _in_new_groups(posterior: Posterior, rows: Rows) -> Rows:

@@ -46,7 +46,8 @@ def _values(index: Any) -> State:
         case pd.PeriodIndex():
             return {"type": "periods", "ticks": index.asi8, "freq": index.freqstr}
         case pd.DatetimeIndex() | pd.TimedeltaIndex():
-            ticks, dtype = index.values.view("i8"), str(index.values.dtype)
+            naive = index if _zone(index) is None else pd.DatetimeIndex(index).tz_convert(None)
+            ticks, dtype = naive.to_numpy().view("i8"), str(naive.dtype)
             clock = {"dtype": dtype, "zone": _zone(index), "freq": index.freqstr}
             return {"type": "times", "ticks": ticks, **clock}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf":

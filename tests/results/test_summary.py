@@ -1,0 +1,90 @@
+import csv
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.iolib.summary import Summary
+
+import countvi
+from tests.results.models import AWKWARD, FORMULAS, awkward, fitted, frame, streamed, text_of
+
+
+def numbers(summary, name):
+    (row,) = (row for table in summary.tables for row in table.data if row[0] == name)
+    return [float(cell.lstrip(">")) for cell in row[1:]]
+
+
+@pytest.mark.parametrize("kind", FORMULAS)
+def test_it_is_a_statsmodels_summary_within_80_columns(kind):
+    fit = fitted(kind)
+    summary = fit.summary()
+    assert isinstance(summary, Summary)
+    assert max(map(len, str(summary).splitlines())) == 80
+    names = [*fit.params.index, *fit.variance_components.index, *fit.correlations.index]
+    assert all(f"\n{name} " in str(summary) for name in names)
+
+
+def test_its_numbers_are_the_members():
+    fit = fitted("slopes")
+    summary, ends = fit.summary(), fit.conf_int().loc["x"]
+    assert_allclose(numbers(summary, "x")[:4], [fit.params.x, fit.bse.x, *ends], rtol=5e-3)
+    ratios = numbers(fit.summary(0.2, rate_ratios=True), "x")[:3]
+    assert_allclose(np.log(ratios), [fit.params.x, *fit.conf_int(0.2).loc["x"]], atol=2e-3)
+    assert_allclose(numbers(summary, "1|site"), fit.variance_components.loc["1|site"], rtol=5e-3)
+    assert_allclose(numbers(summary, "1,z|site"), fit.correlations.iloc[0], rtol=5e-3)
+
+
+def test_kappa_and_alpha_are_summaries_of_the_pmf():
+    fit = fitted("groups")
+    pmf = fit.kappa_pmf
+    drawn = np.random.default_rng(0).choice(pmf.index, 200_000, p=pmf)
+    for name, values in (("kappa", drawn), ("alpha = 1/kappa", 1 / drawn)):
+        expected = [values.mean(), *np.quantile(values, [0.5, 0.025, 0.975])]
+        assert_allclose(numbers(fit.summary(), name), expected, rtol=0.03)
+
+
+def test_notes_follow_the_fit():
+    assert "run narrow" in text_of(fitted("groups", method="convex"))
+    assert "narrow" not in text_of(fitted("groups"))
+    assert "kappa" not in text_of(fitted("groups", family="poisson"))
+    assert "skipped" in text_of(streamed())
+    assert "by multiplier" in text_of(fitted("varying"))
+    assert "by factor" in text_of(fitted("by factor"))
+    fixed = countvi.glmm("y ~ x", frame(), priors=countvi.Priors(kappa_atoms=1e6))
+    assert "kappa (fixed)" in text_of(fixed)
+    assert "compatible" not in text_of(fixed)
+
+
+def test_warnings_aliases_and_dropped_rows_are_shown():
+    data = frame().assign(twice=lambda data: 2 * data.x)
+    data.loc[[100, 101], "z"] = np.nan
+    with pytest.warns((countvi.DataWarning, countvi.ConvergenceWarning)):
+        fit = countvi.glmm("y ~ x + twice + z + (1 | site)", data, max_iter=1)
+    for words in ("twice aliased", "Rows dropped: 2", "z: 2", "Converged: NO", "did not converge"):
+        assert words in text_of(fit)
+
+
+def test_names_stay_text_in_html():
+    summary = awkward().summary()
+    page = ElementTree.fromstring(f"<div>{summary._repr_html_()}</div>")
+    assert not {"b", "i"} & {element.tag for element in page.iter()}
+    assert set(awkward().edf.index) <= {cell.text for cell in page.iter("td")}
+    assert "<b>" not in summary.tables[1]._repr_html_()
+
+
+def test_names_stay_text_in_latex():
+    latex = awkward().summary().as_latex()
+    for escaped in (r"\textless{}b\textgreater{}", r"50\%\_a", r"\$5 \& \$10"):
+        assert escaped in latex
+    assert not re.search(r"(?<!\\)[$%_#]|[<>|~^]", latex)
+    for columns, body in re.findall(r"\\begin{tabular}{(\w+)}(.*?)\\end{tabular}", latex, re.S):
+        rows = body.split(r"\\")[:-1]
+        assert {len(re.findall(r"(?<!\\)&", row)) for row in rows} == {len(columns) - 1}
+
+
+def test_csv_keeps_each_name_in_one_cell():
+    firsts = {row[0] for row in csv.reader(fitted("slopes").summary().as_csv().splitlines()) if row}
+    assert "1,z|site" in firsts
+    assert all(name in awkward().summary().as_csv() for name in AWKWARD)
