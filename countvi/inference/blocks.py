@@ -112,7 +112,7 @@ class MatrixSum:
         for effect, border in zip(block.effects, self._borders, strict=False):
             block.segments[effect.factor].add_to(border, weighted * block.values(effect))
         for _, _, cells, product in block.pairs():
-            at = cells if w.ndim == 1 else (slice(None), cells)
+            at = cells if self._matrix.ndim == 1 else (slice(None), cells)
             np.add.at(self._matrix, at, w * product)
 
     def total(self) -> Array:
