@@ -7,6 +7,7 @@ from countvi.design import Training, from_matrices, learn
 from countvi.errors import ConvergenceWarning, warn
 from countvi.inference.posterior import Posterior
 from countvi.inference.stages import Settings, fit
+from countvi.inference.threads import one_thread
 from countvi.options import MAX_ITER, settings_of
 from countvi.priors import Priors
 from countvi.progress import Progress, progress_bar
@@ -76,7 +77,8 @@ def glmm(
     settings = settings_of(family, method, priors, max_iter)
     columns = {"offset": offset, "exposure": exposure, "weights": weights}
     with progress_bar(progress) as on_pass:
-        training = learn(formula, data, missing=missing, context=context, **columns)
+        with one_thread():
+            training = learn(formula, data, missing=missing, context=context, **columns)
         return _fitted(training, settings, on_pass)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from countvi.arrays import Array
 from countvi.inference.objective import Objective, Point, Position, Proposal
 
-TOLERANCE = 0.004  # posterior sds
+TOLERANCE = 0.02  # posterior sds; the step that falls below it is still taken
 _ROUNDING = 0.2  # posterior sds; a step this short may be lost in the rounding of the bound
 _NEAR = 0.5  # the root mean square step below which the iteration is close to linear
 # Where κ trades off against q, its steps crawl. It is then held, and the path along κ goes on.

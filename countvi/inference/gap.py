@@ -19,14 +19,14 @@ from countvi.inference.structure import Structure
 _SATURATION = 4.0
 
 
-def gap(objective: Objective, point: Point) -> float:
-    """An estimate of the shortfall; zero where the pass did not collect skewness."""
+def gaps(objective: Objective, point: Point) -> Array:
+    """An estimate of the shortfall for each factor; zero where the pass collected no skewness."""
     skew, structure = point.sums.skew, objective.structure
+    out, start = np.zeros(len(structure.layout.factors)), 0
     if skew is None:
-        return 0.0
-    matrix = point.sums.precision.copy()
-    pivots = objective.prior.factorise(matrix, point.precisions).strips
-    total, start = 0.0, 0
+        return out
+    if len(structure.chain) > 1:
+        pivots = objective.prior.factorise(point.sums.precision.copy(), point.precisions).strips
     for f, factor in enumerate(structure.layout.factors):
         d, entries = factor.dimension, triples(factor.dimension)
         if not entries:
@@ -45,8 +45,8 @@ def gap(objective: Objective, point: Point) -> float:
             share = np.minimum(left / np.maximum(data[0, 0], 1e-300), 1)
             data, tensor = data * share, tensor * share**3
         leading = (_whiten(data + prior, tensor) ** 2).sum((0, 1, 2)) / 12
-        total += np.log1p(_SATURATION * leading).sum() / _SATURATION
-    return float(total) if np.isfinite(total) else 0.0
+        out[f] = np.log1p(_SATURATION * leading).sum() / _SATURATION
+    return np.where(np.isfinite(out), out, 0)
 
 
 def first_tier_skew(structure: Structure, skew: Array | None) -> Array | None:

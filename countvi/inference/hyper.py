@@ -47,7 +47,7 @@ class SmoothedNodes:
     def describe(self, variances: Variances, levels: Array) -> tuple[Array, Array]:
         """For sds and for correlations: the mean, then the quantiles, a row each."""
         scores = normal_scores(_SAMPLE, self.scores.shape[1] + 1)
-        nodes = _pick(self.weights, (np.argsort(np.argsort(scores[:, 0])) + 0.5) / _SAMPLE)
+        nodes = _pick(self.weights, ndtr(scores[:, 0]))
         sd, corr = variances.reported(self._at(variances, nodes, scores[:, 1:]).covariances)
         return _describe(sd, levels), _describe(corr, levels)
 

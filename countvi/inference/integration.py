@@ -11,11 +11,12 @@ from countvi.inference.objective import Objective
 from countvi.inference.path import KappaPath, cover
 from countvi.inference.response import Response
 from countvi.inference.sobol import normal_scores
-from countvi.inference.transport import Transport
+from countvi.inference.transport import SCORES, Transport
 
 FEWEST_EFFECTIVE = 12.0
 _GOOD_SHARE = 0.8  # of the nodes, effective
 _ENOUGH_EFFECTIVE = 400
+_NARROW = 0.25  # the width of a 95% interval in θ
 _BUDGET = 3e7  # in units of `_cost`; about a tenth of a second
 
 
@@ -50,7 +51,9 @@ class Integrand:
     def integrate(self) -> Integral:
         """Starts with few nodes. Where their weights are uneven, it recentres and takes more."""
         dimension = self.objective.variances.size + 1
-        count = self._affordable(32 if dimension == 1 else 128 if dimension < 6 else 512, 1)
+        ends = self.transport.tables[:, np.searchsorted(SCORES, [-2, 2])]
+        nearly_normal = (np.diff(ends) < _NARROW).all()
+        count = self._affordable((32 if nearly_normal else 128) * (1 if dimension < 6 else 4), 1)
         centre, root = np.zeros(dimension), np.eye(dimension)
         root[1:] *= 1 + 0.2 / dimension
         best = self._sample(count, centre, root)

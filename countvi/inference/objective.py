@@ -15,6 +15,7 @@ from countvi.inference.sweep import Request, Sums
 
 # The curvature in θ that remains when the data say nothing: the prior's, and its Jacobian's.
 _LEAST_CURVATURE = 1.5
+_LINEAR = 0.03  # a step in θ this short moves the mean along a straight line
 
 
 @dataclass
@@ -85,6 +86,7 @@ class Objective:
         self.prior, self.kappa, self.source, self.rule = prior, kappa, source, rule
         self.structure, self.variances = prior.structure, prior.variances
         self.on_pass, self.passes = on_pass, 0
+        # Whether passes measure the groups' skewness, which needs their rows.
         self.wants_skew = False
         # A linear term in θ, which carries the mode to where the bound's gap moves it.
         self.tilt = np.zeros(self.variances.size)
@@ -136,9 +138,13 @@ class Objective:
         _, slope, bend = sums.value - self.kappa.penalty(here.log_kappa)
         kappa_information = max(-bend, 0.25)
         if move_theta and self.variances.size:
-            step, information, theta_gain = self._theta_step(point, factor, mean, covariance)
+            step, information, theta_gain, pulls = self._theta_step(point, factor, mean, covariance)
             target.theta, gain = here.theta + step, gain + theta_gain
-            target.mean = self._mean_at(point, target.theta)
+            target.mean = (
+                mean - factor.backward(step @ pulls)
+                if np.abs(step).max() < _LINEAR
+                else self._mean_at(point, target.theta)
+            )
         if move_kappa and not self.kappa.is_fixed:
             target.log_kappa = self._kappa_step(here.log_kappa, slope / kappa_information)
             kappa_gain = slope * (target.log_kappa - here.log_kappa) / 2
@@ -176,8 +182,11 @@ class Objective:
 
     def _theta_step(
         self, point: Point, factor: Cholesky, mean: Array, covariance: Array
-    ) -> tuple[Array, Array, float]:
-        """By average information (Gilmour, Thompson and Cullis 1995), with the sites frozen."""
+    ) -> tuple[Array, Array, float, Array]:
+        """By average information (Gilmour, Thompson and Cullis 1995), with the sites frozen.
+
+        Returns the step, the information, the predicted gain, and L⁻¹ (∂P/∂θ) mean.
+        """
         prior, variances, theta = self.prior, self.variances, point.position.theta
         jacobian, gradient = variances.derivatives(theta)
         moments = prior.second_moments(mean, covariance) * variances.multiplicity
@@ -193,7 +202,7 @@ class Objective:
         # Downwards, this is the exact step for a well-determined variance, where Newton overshoots.
         step = np.where(variances.is_sd & (step < 0), -np.log1p(2 * np.abs(step)) / 2, step)
         step = np.clip(step, np.where(variances.is_sd, -1.5, -0.8), 0.8)
-        return step, (axes * scales) @ axes.T, gain
+        return step, (axes * scales) @ axes.T, gain, white
 
     def _kappa_step(self, log_kappa: float, newton: float) -> float:
         """Exact for large counts, where the bound is n log κ / 2 less a multiple of κ."""

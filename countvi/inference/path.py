@@ -7,7 +7,7 @@ import numpy as np
 from countvi.arrays import Array
 from countvi.inference.algebra import multiply
 from countvi.inference.ascent import Summit, ascend
-from countvi.inference.gap import first_tier_skew, gap
+from countvi.inference.gap import first_tier_skew, gaps
 from countvi.inference.kappa import KappaPrior
 from countvi.inference.objective import Objective, Position
 
@@ -99,7 +99,7 @@ def trace_path(objective: Objective, mode: Summit, max_iter: int) -> tuple[Kappa
     log_kappa = mode.point.position.log_kappa
     if prior.atoms is not None:
         log_kappa = prior.log_atoms[np.abs(prior.log_atoms - log_kappa).argmin()]
-    if log_kappa != mode.point.position.log_kappa or objective.wants_skew:
+    if log_kappa != mode.point.position.log_kappa:
         first = ascend(objective, [_moved(start, log_kappa)], max_iter, _FIRST_TOLERANCE)
     centre = first.proposal.mean
     own = _atom(objective, first, centre)
@@ -229,4 +229,6 @@ def _atom(objective: Objective, summit: Summit, centre: Array) -> Atom:
     gradient = multiply(objective.structure, there.precision, there.mean - centre)
     gradient += objective.prior.pull(precisions, there.mean)
     slope, skew = point.sums.value[1], first_tier_skew(objective.structure, point.sums.skew)
-    return Atom(there, gradient, summit.value, slope, gap(objective, point), skew, summit.converged)
+    return Atom(
+        there, gradient, summit.value, slope, gaps(objective, point).sum(), skew, summit.converged
+    )

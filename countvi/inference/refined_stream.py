@@ -61,7 +61,7 @@ class RefinedStream:
     def posterior(self) -> Posterior:
         objective = self._objective(None)
         mode = find_mode(objective, self.position, self.settings)
-        return integrate(objective, mode, self.settings, refit=False)
+        return integrate(objective, mode, self.settings)
 
     def to_state(self) -> State:
         scalars = {"n_rows": self.n_rows, "tuned_at": self.tuned_at, "converged": self.converged}

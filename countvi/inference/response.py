@@ -9,7 +9,7 @@ from countvi.inference import profiles
 from countvi.inference.algebra import multiply
 from countvi.inference.ascent import Summit, ascend
 from countvi.inference.frozen import Quadratics, condition
-from countvi.inference.gap import gap
+from countvi.inference.gap import gaps
 from countvi.inference.objective import Objective, Position
 from countvi.inference.transport import SCORES, Transport, felt
 
@@ -48,7 +48,7 @@ class Refits:
         self, objective: Objective, first: Summit, sites: Quadratics, axes: Transport, max_iter: int
     ) -> None:
         self.objective, self.first, self.sites, self.axes = objective, first, sites, axes
-        self.max_iter, self._gap = max_iter, gap(objective, first.point)
+        self.max_iter, self._gap = max_iter, gaps(objective, first.point).sum()
         self._peak = profiles.frozen_height(objective, sites, axes.ridge)[0]
 
     def along(self, axis: int, profile: profiles.Profile) -> Response:
@@ -94,7 +94,7 @@ class Refits:
         return [
             (
                 summit.value - self.first.value - promised,
-                gap(objective, summit.point) - self._gap,
+                gaps(objective, summit.point).sum() - self._gap,
                 tilt,
                 shift,
             )

@@ -9,12 +9,13 @@ from countvi.arrays import Array
 from countvi.inference import profiles
 from countvi.inference.ascent import Summit, ascend
 from countvi.inference.frozen import Quadratics
+from countvi.inference.gap import gaps
 from countvi.inference.objective import Objective, Position
 from countvi.inference.path import KappaPath
 from countvi.inference.response import Refits, Response
 from countvi.inference.transport import SCORES, Transport
 
-_FAR = 1.5  # posterior sds
+_FAR, _NEGLIGIBLE = 1.5, 0.05  # posterior sds
 
 
 class Shape:
@@ -33,12 +34,21 @@ class Shape:
 
     @cached_property
     def responses(self) -> list[Response]:
-        """Only the variances of groups move the sites enough to be worth the passes."""
+        """Only the variances of skewed groups move the sites enough to be worth the passes."""
         objective, axes = self.objective, self._frozen
         if not (objective.wants_skew and self.first.converged):
             return []
+        by_factor, by_parameter = gaps(objective, self.first.point), np.zeros(len(self._sds))
+        for component in objective.variances.components:
+            if component.factor is not None:
+                by_parameter[component.span] = by_factor[component.factor]
+        # The gap grows about as the cube of an sd, so this is its pull in posterior sds.
+        reach = np.minimum(axes.tables[:, np.searchsorted(SCORES, 2)], 2)
+        pulls = by_parameter[axes.parameters] * np.expm1(3 * reach) / 2
+        moving = np.flatnonzero(pulls > _NEGLIGIBLE)
+        if not moving.size:
+            return []
         refits = Refits(objective, self.first, self.sites, axes, self.max_iter)
-        moving = np.flatnonzero(objective.variances.of_groups[axes.parameters])
         found = (refits.along(axis, self._trusted[axis]) for axis in moving)
         return [response for response in found if len(response.knots) > 1]
 

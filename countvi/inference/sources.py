@@ -3,8 +3,9 @@
 import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial, reduce
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from operator import add
 from threading import Event
 from typing import Protocol
@@ -20,6 +21,7 @@ from countvi.inference.sweep import Histogram, Request, Sums, sweep
 _CACHED_CELLS = 4_000_000
 _ROWS_PER_THREAD = 40_000
 _MAX_THREADS = 4
+_STRIDE = 12
 
 
 class Source(Protocol):
@@ -54,9 +56,20 @@ class MemorySource:
         total.value += self._histogram.saturated(request)
         return total
 
+    def sample(self) -> "MemorySource | None":
+        """A fraction of the rows, weighted to stand for all; None where that would not pay."""
+        rows, structure = self.rows, self.structure
+        if structure.effects or len(rows) < _STRIDE * max(4000, 50 * structure.n_coefficients):
+            return None
+        some = rows[
+            np.sort(np.random.default_rng(0).integers(len(rows), size=len(rows) // _STRIDE))
+        ]
+        weights = np.ones(len(some)) if some.weights is None else some.weights
+        return MemorySource(structure, replace(some, weights=weights * rows.total / some.total))
+
     def _shares(self, stop: Event) -> list[Iterator[Block]]:
         ends = np.linspace(0, len(self._blocks), self._threads + 1).astype(int)
-        shares = [self._blocks[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+        shares = [self._blocks[start:end] for start, end in pairwise(ends)]
         return [takewhile(lambda _: not stop.is_set(), share) for share in shares]
 
 

@@ -22,11 +22,13 @@ from countvi.inference.posterior import Posterior
 from countvi.inference.prior import Prior
 from countvi.inference.record import Convergence
 from countvi.inference.shape import Shape
-from countvi.inference.sources import Source, source_of
+from countvi.inference.sources import MemorySource, Source, source_of
 from countvi.inference.threads import numerics
 from countvi.priors import Priors
 
 _RESTARTS = 3
+_SAMPLE_STEPS = 30
+_VAGUE = 4.0
 _PILED = 0.01
 
 
@@ -61,10 +63,23 @@ def fit(
     prior = settings.prior(layout)
     with numerics(prior.structure.corner_size):
         objective = settings.objective(prior, source_of(prior.structure, rows), on_pass)
-        mode = find_mode(objective, objective.start(), settings)
-        if settings.method == "convex":
-            return fit_atoms(objective, mode, settings)
-        return integrate(objective, mode, settings)
+        objective.wants_skew = settings.method == "refined" and bool(layout.factors)
+        mode = find_mode(objective, first_position(objective, settings), settings)
+        return (fit_atoms if settings.method == "convex" else integrate)(objective, mode, settings)
+
+
+def first_position(objective: Objective, settings: Settings) -> Position:
+    """With very many rows for each coefficient, the mode for a sample of them."""
+    source = objective.source
+    sample = source.sample() if isinstance(source, MemorySource) else None
+    if sample is None:
+        return objective.start()
+    cheap = settings.objective(objective.prior, sample)
+    rough = ascend(cheap, [first_position(cheap, settings)], _SAMPLE_STEPS, 1.0, move_kappa=True)
+    covariance = rough.point.covariance[objective.structure.diagonal_positions]
+    # A vague coefficient means that the sample missed something, such as a rare level.
+    vague = covariance[: objective.prior.n_fixed].max() > _VAGUE
+    return objective.start() if vague or not rough.converged else rough.proposal.target
 
 
 def find_mode(objective: Objective, start: Position, settings: Settings) -> Summit:
@@ -73,7 +88,7 @@ def find_mode(objective: Objective, start: Position, settings: Settings) -> Summ
 
 
 def fit_atoms(
-    objective: Objective, mode: Summit, settings: Settings, tolerance: float = 2.5 * TOLERANCE
+    objective: Objective, mode: Summit, settings: Settings, tolerance: float = TOLERANCE / 2
 ) -> Posterior:
     """Algorithm 1: the mean-field optimum at every atom, weighted by its bound."""
     path, first = trace_path(objective, mode, settings.max_iter)
@@ -93,11 +108,9 @@ def fit_atoms(
     return _assemble(objective, settings, grid, quadratics, nodes, hyper, elbo, record)
 
 
-def integrate(
-    objective: Objective, mode: Summit, settings: Settings, refit: bool = True
-) -> Posterior:
-    """The refined posterior. `refit` lets the sites answer to the variances of groups."""
-    objective.wants_skew, summit = refit and bool(objective.structure.effects), mode
+def integrate(objective: Objective, mode: Summit, settings: Settings) -> Posterior:
+    """The refined posterior."""
+    summit = mode
     for attempt in range(_RESTARTS + 1):
         path, first = trace_path(objective, summit, settings.max_iter)
         shape = Shape(objective, path, first, settings.max_iter)
