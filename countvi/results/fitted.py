@@ -50,7 +50,7 @@ class Fitted:
 
     _training: Training
     _posterior: Posterior
-    _dask_frame: Any
+    _dask_frame: Any  # the lazy frame that was fitted, for `predict()`; never saved
 
     def __init__(self, training: Training, posterior: Posterior, dask_frame: Any = None) -> None:
         vars(self).update(_training=training, _posterior=posterior, _dask_frame=dask_frame)

@@ -231,13 +231,14 @@ def _predict_lazily(
     design: Design, posterior: Posterior, frame: Any, which: str, options: dict[str, Any]
 ) -> Any:
     from dask.dataframe import from_delayed
+    from dask.dataframe.utils import make_meta
 
     for role in ("offset", "exposure"):
         if not isinstance(options[role], str | int | float | None):
             raise DataError(f"With a Dask frame, {role}= must be the name of one of its columns.")
     predict = partial(_predict_partition, design, posterior, which, options)
     # On the frame's empty template, so that a missing column is an error now and not later.
-    template = predict(frame._meta)
+    template = predict(make_meta(frame))
     parts = Lazy(frame.to_delayed()).map(predict).parts
     divisions = frame.divisions if frame.known_divisions else None
     return from_delayed(list(parts), meta=template, divisions=divisions)

@@ -8,6 +8,7 @@ import pandas as pd
 from countvi.arrays import Array
 from countvi.design import Curve
 from countvi.errors import DataError
+from countvi.inference.threads import numerics
 from countvi.results.arguments import check_choice
 from countvi.results.counts import mean_of
 from countvi.results.curves import Term
@@ -94,7 +95,9 @@ class Smooths(Fitted):
     def _band(
         self, term: Term, curve: Curve, grid: Array, on_response: bool, alpha: float
     ) -> dict[str, Array]:
-        band = describe(self._posterior.combinations(term.matrix(curve, grid, on_response)), alpha)
+        matrix = term.matrix(curve, grid, on_response)
+        with numerics(self._design.layout.n_dense):
+            band = describe(self._posterior.combinations(matrix), alpha)
         if not on_response:
             return band
         exponentials = {name: mean_of(values) for name, values in band.items()}

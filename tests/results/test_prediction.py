@@ -141,6 +141,8 @@ def test_a_dask_fit_predicts_lazily_and_travels_without_rows(tmp_path):
         predicted = fit.predict(lazy)
         assert dask.is_dask_collection(predicted)
         assert_series_equal(predicted.compute(), fit.predict(data))
+        with_frame = countvi.Results(fit._training, fit._posterior, lazy)
+        assert_series_equal(with_frame.predict().compute(), fit.predict(data))
         with pytest.raises(countvi.DataError, match="no column 'x'"):
             fit.predict(lazy[["y"]])
     fit.save(tmp_path / "fit")

@@ -85,11 +85,13 @@ def _rootogram(ax: Axes, holdout: Holdout) -> None:
     ax.bar(places, observed, bottom=expected - observed, color=COLOUR, alpha=0.4, label="observed")
     ax.plot(places, expected, "o-", color=_ACCENT, markersize=2.5, linewidth=1.2, label="predicted")
     ax.axhline(0, color=GREY, linewidth=0.8)
-    ticks = places[:: -(-len(places) // (7 if starts[-1] < 1e4 else 4))]
-    ax.set_xticks(ticks, [f"{starts[at]:.4g}" + "+" * int(at == places[-1]) for at in ticks])
-    ax.use_sticky_edges = False
+    step = -(-len(places) // (7 if starts[-1] < 1e4 else 3))
+    ticks = places[: len(places) - 1 - step // 2 : step]
+    labels = [f"{start:.{4 if start < 1e4 else 3}g}" for start in starts[[*ticks, -1]]]
+    ax.set_xticks([*ticks, places[-1]], [*labels[:-1], labels[-1] + "+"])
+    ax.set_ylim(min((expected - observed).min(), 0) - 0.04 * expected.max(), 1.25 * expected.max())
     ax.set_ylabel("√frequency")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", loc="upper right")
 
 
 def _bar_starts(y: Array) -> Array:

@@ -23,6 +23,7 @@ _MOST_TOGETHER = 6
 _MOST_IN_LEGEND = 12
 _MOST_RUG = 1_000
 _TOO_FAR = 0.1  # from the nearest row, as a share of a map's longer side
+_SPACINGS = 4  # or, where rows are sparse, in typical distances between neighbours
 _LONGEST_MAP = 4
 
 
@@ -143,8 +144,10 @@ class SmoothPlot:
         mean = term.matrix(curve, grid, self.on_response) @ self.fit._posterior.dense_moments()[0]
         far = np.zeros(len(mean), bool)
         if self.fit._has_rows:
-            distances = KDTree(self._places(term, curve)[1].T).query(grid.T)[0]
-            far = distances > _TOO_FAR * np.ptp(grid, axis=1).max()
+            tree = KDTree(np.unique(self._places(term, curve)[1].T, axis=0))
+            spacing = np.median(tree.query(tree.data, [2])[0])
+            reach = max(_TOO_FAR * np.ptp(grid, axis=1).max(), _SPACINGS * spacing)
+            far = tree.query(grid.T)[0] > reach
         return np.ma.masked_array(mean_of(mean) if self.on_response else mean, far)
 
     def _quantity(self, term: Term) -> str:
