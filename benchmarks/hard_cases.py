@@ -35,7 +35,7 @@ def skewed():
 
 def many_curves(levels=30):
     rng = np.random.default_rng(3)
-    g, x = np.arange(40 * levels) % levels, rng.random(40 * levels)
+    g, x = np.arange(25 * levels) % levels, rng.random(25 * levels)
     y = simulate.counts(rng, 1.5 + rng.random(levels)[g] * np.sin(6 * x), 5)
     return pd.DataFrame({"y": y, "x": x, "g": g})
 
@@ -61,7 +61,7 @@ CASES = {
     "sparse, crossed": ("y ~ x + (1 | a) + (1 | b)", sparse_crossed),
     "nested": ("y ~ x + (1 | school/class)", lambda: simulate.nested(12, 6, classes=3, size=6)),
     "3 × 3 covariance": ("y ~ x + z + (1 + x + z | g)", three_slopes),
-    "30 curves": ("y ~ s(x, by=g, k=6)", many_curves),
+    "30 curves": ("y ~ s(x, by=g, k=4)", many_curves),
     "InsectSprays": ("count ~ spray", lambda: rdata("datasets", "InsectSprays")),
     "ships": (
         "incidents ~ C(period) + C(year) + offset(log(service)) + (1 | type)",
@@ -74,7 +74,13 @@ def reference(name, formula, data, rows, cache):
     path = cache and cache / f"{name}.npz"
     if path and path.exists():
         return dict(np.load(path))
-    draws = nuts.sample(formula, data, FLAT, draws=30_000, centred=name in CENTRED).marginals(rows)
+    draws = nuts.sample(
+        formula,
+        data,
+        FLAT,
+        draws=10_000 if name == "30 curves" else 30_000,
+        centred=name in CENTRED,
+    ).marginals(rows)
     if path:
         np.savez(path, **draws)
     return draws

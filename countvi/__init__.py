@@ -3,17 +3,20 @@
 from countvi._version import __version__
 from countvi.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from countvi.fitting import fit_matrices, glmm
+from countvi.inference.record import Convergence
 from countvi.loading import load
 from countvi.priors import Priors
-from countvi.results import Results
+from countvi.results import Prediction, Results
 from countvi.streaming import Stream, online
 from countvi.warmup import check_warmup
 
 __all__ = [
+    "Convergence",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
     "FormulaError",
+    "Prediction",
     "Priors",
     "Results",
     "Stream",

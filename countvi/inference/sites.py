@@ -31,6 +31,12 @@ class Sites:
 SiteRule = Callable[[Array, Array, Array, Array], Sites]
 
 
+def rule_for(family: str, method: str) -> SiteRule:
+    if family == "poisson":
+        return poisson
+    return polya_gamma if method == "convex" else tight
+
+
 def poisson(y: Array, mean: Array, variance: Array, log_kappa: Array) -> Sites:
     """Exact expectations under the Poisson likelihood."""
     reference = np.maximum(y, 1)

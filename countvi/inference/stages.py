@@ -44,11 +44,10 @@ class Settings:
         self, prior: Prior, source: Source, on_pass: Callable[[], object] = lambda: None
     ) -> Objective:
         poisson = self.family == "poisson"
-        rule = sites.polya_gamma if self.method == "convex" else sites.tight
         kappa = KappaPrior(
             self.priors, prior.structure.layout.mean_count, poisson, self.smallest_kappa
         )
-        return Objective(prior, kappa, source, sites.poisson if poisson else rule, on_pass)
+        return Objective(prior, kappa, source, sites.rule_for(self.family, self.method), on_pass)
 
     def prior(self, layout: Layout) -> Prior:
         return Prior(layout, self.priors, mean_field=self.method == "convex")
