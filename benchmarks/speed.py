@@ -1,6 +1,9 @@
 """countvi beside mgcv, glmmTMB, GPBoost and gamrs: times, peak memory, and whether they agree.
 
 python -m benchmarks.speed [--ragweed ragweed.csv] [WORKLOAD ...]
+
+A peer agrees if its κ is within 10%, and its linear predictor typically within half a posterior sd
+or within 0.02. The second is for a million rows, where the bases differ by more than the noise.
 """
 
 import argparse
@@ -14,8 +17,6 @@ import pandas as pd
 from benchmarks import peers, simulate
 
 RAGWEED = "pollenCount ~ temperatureResidual + rain + windSpeed + "
-# In countvi's posterior sds. The peers' bases and estimators differ, so exact agreement is not due.
-AGREES = 1.0
 
 
 def additive(n, function):
@@ -79,18 +80,16 @@ def race(name, data, formula, fitters, skipped):
         if peer in skipped or not (theirs := fitter(data)):
             print(f"{name}: {peer} is skipped, or not installed")
             continue
-        apart = (
-            np.abs(theirs["linear"][:: len(data) // 500 + 1] - ours["linear"]) / ours["linear_sd"]
-        )
+        apart = np.abs(theirs["linear"][:: len(data) // 500 + 1] - ours["linear"])
+        in_sds, kappa_ratio = np.median(apart / ours["linear_sd"]), theirs["kappa"] / ours["kappa"]
         rows[peer] = {
             "seconds": theirs["seconds"],
             "MB": theirs["megabytes"],
             "times slower": theirs["seconds"] / ours["seconds"],
-            "η apart (sds)": np.median(apart),
-            "κ ratio": theirs["kappa"] / ours["kappa"],
-            "agrees": bool(
-                np.median(apart) < AGREES and 0.9 < theirs["kappa"] / ours["kappa"] < 1.1
-            ),
+            "η apart": np.median(apart),
+            "in sds": in_sds,
+            "κ ratio": kappa_ratio,
+            "agrees": bool((in_sds < 0.5 or np.median(apart) < 0.02) and 0.9 < kappa_ratio < 1.1),
         }
     table = pd.DataFrame.from_dict(rows, orient="index")
     print(

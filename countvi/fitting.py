@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from countvi.design import Training, from_matrices, learn
+from countvi.design import Training, from_matrices, is_dask, learn
 from countvi.errors import ConvergenceWarning, warn
 from countvi.inference.posterior import Posterior
 from countvi.inference.stages import Settings, fit
@@ -79,7 +79,7 @@ def glmm(
     with progress_bar(progress) as on_pass:
         with one_thread():
             training = learn(formula, data, missing=missing, context=context, **columns)
-        return _fitted(training, settings, on_pass)
+        return _fitted(training, settings, on_pass, data if is_dask(data) else None)
 
 
 def fit_matrices(
@@ -124,13 +124,17 @@ def fit_matrices(
         return _fitted(training, settings, on_pass)
 
 
-def reported(training: Training, posterior: Posterior) -> Results:
+def reported(training: Training, posterior: Posterior, dask_frame: Any = None) -> Results:
     """The results, after the warnings that go with them."""
     for message in posterior.record.warnings:
         warn(message, ConvergenceWarning)
-    return Results(training, posterior)
+    return Results(training, posterior, dask_frame)
 
 
-def _fitted(training: Training, settings: Settings, on_pass: Callable[[], None]) -> Results:
+def _fitted(
+    training: Training, settings: Settings, on_pass: Callable[[], None], dask_frame: Any = None
+) -> Results:
     assert training.rows is not None
-    return reported(training, fit(training.design.layout, training.rows, settings, on_pass))
+    return reported(
+        training, fit(training.design.layout, training.rows, settings, on_pass), dask_frame
+    )

@@ -80,7 +80,7 @@ class Stream:
             _in_memory(rows), offset=offset, exposure=exposure, weights=weights, missing=now.missing
         )
         sums = now.sums
-        with numerics(sums.prior.structure.corner_size):
+        with numerics():
             if design.layout is not now.design.layout:
                 sums = sums.grown(design.layout)
             if len(encoded.rows):
@@ -95,7 +95,7 @@ class Stream:
     def result(self) -> Results:
         """The posterior as of now. Later updates do not change it."""
         now = self._now
-        with numerics(now.sums.prior.structure.corner_size):
+        with numerics():
             posterior = now.sums.posterior()
         if not now.sums.converged:
             messages = (*posterior.record.warnings, _UNCONVERGED)
@@ -162,7 +162,7 @@ def online(
     )
     assert isinstance(training.rows, InMemory)
     design = training.design
-    with numerics(design.layout.n_dense):
+    with numerics():
         sums = _METHODS[method].start(design.layout, training.rows.part, settings)
     if not sums.converged:
         warn(_UNCONVERGED, ConvergenceWarning)

@@ -58,7 +58,7 @@ def check_warmup(
     rows, sums, table = joined(first, encoded.rows), now.sums, {}
     ends = _ends(len(first), len(rows), _MOST_UPDATES)
     checkpoints = ends[_ends(0, len(ends), _CHECKPOINTS) - 1]
-    with numerics(design.layout.n_dense):
+    with numerics():
         sums = sums.grown(design.layout)
         for start, end in zip([len(first), *ends], ends, strict=False):
             sums = sums.updated(rows[start:end])

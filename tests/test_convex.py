@@ -99,3 +99,10 @@ def test_reference_values(name):
     for coefficient, sd in case["bse"].items():
         assert fit.params[coefficient] == pytest.approx(case["params"][coefficient], abs=0.01 * sd)
         assert fit.bse[coefficient] == pytest.approx(sd, rel=0.005)
+
+
+def test_an_unseen_level_has_the_uncertainty_of_its_variance():
+    fit, new = countvi.glmm("y ~ (1 | g)", frame(groups=6), method="convex"), {"g": [99]}
+    low, high = fit.get_prediction(new).conf_int().iloc[0]
+    draws = fit.predict_draws(new, "mean", draws=100_000, seed=0)
+    assert np.mean((draws < low) | (draws > high)) == pytest.approx(0.05, abs=0.004)

@@ -43,6 +43,7 @@ def test_a_dask_fit_is_the_in_memory_fit(data, scheduler, formula, method):
         lazy = fit.predict(partitioned(data))
         assert isinstance(lazy, dd.Series)
         pd.testing.assert_series_equal(lazy.compute(), reference.predict(data), rtol=1e-4)
+        assert_allclose(fit.predict().compute(), lazy.compute())
         assert "3,000" in str(fit.summary())
 
 

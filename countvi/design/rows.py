@@ -1,6 +1,6 @@
 """Rows as the solver sees them: arrays only, with the row index as the last axis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,6 +52,16 @@ class Rows:
             tuple(Band(b.first[at], _select(b.values, at), b.width) for b in self.bands),
             tuple(Membership(g.codes[at], _select(g.values, at)) for g in self.groups),
         )
+
+    def narrowed(self) -> tuple["Rows", Array]:
+        """With each band cut to the stretch that these rows touch, and the raw columns left."""
+        start, kept, bands = len(self.columns), [np.arange(len(self.columns))], []
+        for band in self.bands:
+            low, high = int(band.first.min()), int(band.first.max()) + len(band.values)
+            bands.append(Band(band.first - low, band.values, high - low))
+            kept.append(np.arange(start + low, start + high))
+            start += band.width
+        return replace(self, bands=tuple(bands)), np.concatenate(kept)
 
     def raw(self) -> Array:
         """The raw columns written out, shape (raw, n). Call it on blocks, not on a whole table."""

@@ -10,7 +10,8 @@ from countvi.inference.objective import Objective, Point, Position, Proposal
 
 TOLERANCE = 0.02  # posterior sds; the step that falls below it is still taken
 _ROUNDING = 0.2  # posterior sds; a step this short may be lost in the rounding of the bound
-_NEAR = 0.5  # the root mean square step below which the iteration is close to linear
+_NEAR = 0.5  # the step in θ and log κ below which the iteration is close to linear
+_STALE = 12.0  # a past step this many times longer than the last misleads more than it tells
 # Where κ trades off against q, its steps crawl. It is then held, and the path along κ goes on.
 _KAPPA_STEPS = 40
 _HISTORY_CELLS = 8_000_000
@@ -116,7 +117,9 @@ class _History:
         if not (moves < _NEAR and abs(proposal.target.log_kappa - origin.log_kappa) < _NEAR):
             self.steps.clear()
         if np.isfinite(residual).all():
-            self.steps = [*self.steps[1 - self.depth :], (origin, proposal.target, residual)]
+            limit = _STALE**2 * (residual @ residual)
+            recent = [step for step in self.steps[1 - self.depth :] if step[2] @ step[2] < limit]
+            self.steps = [*recent, (origin, proposal.target, residual)]
 
     def forget(self) -> None:
         del self.steps[:-1]
@@ -127,7 +130,6 @@ class _History:
         origins, targets, residuals = (list(part) for part in zip(*self.steps, strict=True))
         stacked = np.stack(residuals)
         gram = stacked @ stacked.T
-        # The ridge discounts old steps in proportion to their size, since they are less linear.
         gram += np.diag(1e-4 * gram.diagonal() + 1e-300)
         weights = np.linalg.solve(gram, np.ones(len(gram)))
         weights /= weights.sum()

@@ -7,6 +7,7 @@ is applied once a pass, to the small matrices on either side.
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from countvi.design.rows import Rows
 from countvi.inference.algebra import column_dots
 from countvi.inference.structure import Effect, Segments, Structure
 
-_CELLS = 100_000
+_CELLS = 150_000
 _ROWS = (1_024, 16_384)
 MAX_SKEW_DIMENSION = 4
 
@@ -23,10 +24,21 @@ MAX_SKEW_DIMENSION = 4
 class Block:
     """Rows with the indices into a structure that every pass reuses."""
 
-    def __init__(self, structure: Structure, rows: Rows, keep_raw: bool = False) -> None:
+    def __init__(
+        self, structure: Structure, rows: Rows, keep: bool = False, narrow: bool = False
+    ) -> None:
+        """`keep` trades memory for time. `narrow` leaves out raw columns that no row touches."""
+        self.columns: slice | Array = slice(None)
+        self.square: tuple[Any, ...] = (...,)
+        if narrow:
+            rows, self.columns = rows.narrowed()
+            self.square = (..., self.columns[:, None], self.columns)
         self.structure, self.rows = structure, rows
         self.effects = structure.effects if rows.groups else []
-        self._raw = np.ascontiguousarray(rows.raw()) if keep_raw else None
+        self._raw = np.ascontiguousarray(rows.raw()) if keep else None
+        self._pairs: list[tuple[Effect, Effect, Array, Array]] | None = None
+        if keep and len(self.effects) < 4:
+            self._pairs = self.pairs()
 
     def raw(self) -> Array:
         return self.rows.raw() if self._raw is None else self._raw
@@ -37,11 +49,19 @@ class Block:
     def values(self, effect: Effect) -> Array:
         return self.rows.groups[effect.factor].values[effect.column]
 
-    def pairs(self) -> Iterator[tuple[Effect, Effect, Array, Array]]:
+    def pairs(self) -> list[tuple[Effect, Effect, Array, Array]]:
         """Each pair of effects, with each row's cell in a matrix and the product of its values."""
-        for a, b in combinations_with_replacement(self.effects, 2):
-            cells = self.structure.pair(a, b, self.codes(a), self.codes(b))
-            yield a, b, cells, self.values(a) * self.values(b)
+        if self._pairs is not None:
+            return self._pairs
+        return [
+            (
+                a,
+                b,
+                self.structure.pair(a, b, self.codes(a), self.codes(b)),
+                self.values(a) * self.values(b),
+            )
+            for a, b in combinations_with_replacement(self.effects, 2)
+        ]
 
     @cached_property
     def segments(self) -> list[Segments]:
@@ -52,9 +72,9 @@ class Block:
         return [group.codes.astype(np.intp, copy=False) for group in self.rows.groups]
 
 
-def split(structure: Structure, n_rows: int, batch: int = 1) -> list[slice]:
-    width = max(structure.layout.transform.shape[0], 1)
-    size = max(int(np.clip(_CELLS // width, *_ROWS)) // batch, 256)
+def split(n_rows: int, width: int, batch: int = 1) -> list[slice]:
+    """Blocks of rows for raw columns of this width."""
+    size = max(int(np.clip(_CELLS // max(width, 1), *_ROWS)) // batch, 256)
     # A power of two would put the columns of a block on the same cache sets.
     size |= 8
     return [slice(start, start + size) for start in range(0, n_rows, size)]
@@ -73,7 +93,7 @@ class Projection:
             self._borders = [2 * transform @ b for b in structure.borders(covariance)]
 
     def means(self, block: Block, raw: Array) -> Array:
-        out = self._raw_mean @ raw
+        out = self._raw_mean[..., block.columns] @ raw
         for effect in block.effects:
             own = self.mean[..., effect.span].take(block.codes(effect), axis=-1)
             out += own * block.values(effect)
@@ -81,7 +101,7 @@ class Projection:
 
     def variances(self, block: Block, raw: Array) -> Array:
         assert self.covariance is not None
-        out = column_dots(self._raw_covariance @ raw, raw)
+        out = column_dots(self._raw_covariance[block.square] @ raw, raw)
         for effect, border in zip(block.effects, self._borders, strict=False):
             out += column_dots(border.take(block.codes(effect), axis=-1), raw) * block.values(
                 effect
@@ -104,11 +124,11 @@ class MatrixSum:
     def add(self, block: Block, raw: Array, w: Array) -> None:
         if block.effects or w.ndim > 1:
             weighted = raw * w[..., None, :]
-            self._square += weighted @ raw.T
+            self._square[block.square] += weighted @ raw.T
         else:
             # With the same array on both sides, BLAS computes only one triangle.
             weighted = raw * np.sqrt(np.maximum(w, 0))
-            self._square += weighted @ weighted.T
+            self._square[block.square] += weighted @ weighted.T
         for effect, border in zip(block.effects, self._borders, strict=False):
             block.segments[effect.factor].add_to(border, weighted * block.values(effect))
         for _, _, cells, product in block.pairs():
@@ -135,7 +155,7 @@ class VectorSum:
         self._raw = np.zeros((*batch, self.layout.transform.shape[0]))
 
     def add(self, block: Block, raw: Array, g: Array) -> None:
-        self._raw += g @ raw.T
+        self._raw[..., block.columns] += g @ raw.T
         for effect in block.effects:
             own = self._vector[..., effect.span]
             block.segments[effect.factor].add_to(own, g * block.values(effect))

@@ -17,7 +17,7 @@ FEWEST_EFFECTIVE = 12.0
 _GOOD_SHARE = 0.8  # of the nodes, effective
 _ENOUGH_EFFECTIVE = 400
 _NARROW = 0.25  # the width of a 95% interval in θ
-_BUDGET = 3e7  # in units of `_cost`; about a tenth of a second
+_BUDGET = 4e7  # in units of `_cost`; about a tenth of a second
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Integrand:
     def _affordable(self, count: int, budgets: float) -> int:
         structure = self.objective.structure
         cost = structure.n_entries * (1 + structure.corner_size / 200)
-        least = max(32, 4 * self.objective.variances.size)
+        least = max(16, 4 * self.objective.variances.size)
         while count >= 2 * least and count * cost > budgets * _BUDGET:
             count //= 2
         return count

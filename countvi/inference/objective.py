@@ -207,7 +207,7 @@ class Objective:
     def _kappa_step(self, log_kappa: float, newton: float) -> float:
         """Exact for large counts, where the bound is n log κ / 2 less a multiple of κ."""
         low, high = self.kappa.limits
-        return float(min(max(log_kappa + np.log1p(min(max(newton, -0.85), 20)), low), high))
+        return float(min(max(log_kappa + np.log1p(min(max(newton, -0.65), 20)), low), high))
 
     def _pass(self, request: Request) -> Sums:
         self.passes += 1

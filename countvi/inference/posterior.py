@@ -99,7 +99,7 @@ class Posterior:
         """The posterior mean of η, offset included. An unseen level adds nothing."""
         structure, out = self.prior.structure, rows.offset.astype(float)
         projection = Projection(structure, self._mean, None)
-        for at in split(structure, len(rows)):
+        for at in split(len(rows), len(self.layout.transform)):
             block = Block(structure, self._seen_part(rows[at]))
             out[at] += projection.means(block, block.raw())
         return out
@@ -132,7 +132,7 @@ class Posterior:
         `levels` has one sorted array of distinct codes for each factor, which may include unseen
         ones. None leaves group effects out.
         """
-        with numerics(self.prior.structure.corner_size):
+        with numerics():
             hyper = self.hyper.draw(self.prior.variances, count, rng)
             kappa = self.kappa_atoms[hyper.atoms]
             return sample(self.prior, self.sites, self.nodes, hyper, kappa, levels, rng)
@@ -143,7 +143,7 @@ class Posterior:
 
     @cached_property
     def merged(self) -> Merged:
-        with numerics(self.prior.structure.corner_size):
+        with numerics():
             return merge(self.prior, self.sites, self.nodes)
 
     def __getstate__(self) -> dict[str, object]:
@@ -152,7 +152,7 @@ class Posterior:
     @cached_property
     def _mean(self) -> Array:
         nodes = self.nodes
-        with numerics(self.prior.structure.corner_size):
+        with numerics():
             batches = condition(self.prior, self.sites, nodes.blends, nodes.thetas)
             return np.sum([nodes.weights[at] @ batch.means() for at, batch in batches], axis=0)
 
@@ -173,16 +173,28 @@ class Posterior:
             groups.append(Membership(np.where(seen, group.codes, 0), group.values * seen))
         return replace(rows, groups=tuple(groups))
 
+    @cached_property
+    def _variants(self) -> Array:
+        """Equally likely values of θ for each component in turn, for the effects of unseen levels."""
+        variances, count = self.prior.variances, self.merged.weights.size
+        if isinstance(self.hyper, SmoothedNodes):
+            return self.merged.thetas.reshape(count * VARIANTS, -1)
+        # A mean-field node holds only the centre of its q(Ω).
+        entries = self.hyper.draw(variances, 4096, np.random.default_rng(0)).covariances
+        order = np.argsort(entries[:, variances.is_sd & variances.of_groups].sum(-1))
+        places = (np.arange(VARIANTS) + (np.arange(count)[:, None] + 0.5) / count) / VARIANTS
+        return variances.from_covariances(entries[order[(places.ravel() * len(order)).astype(int)]])
+
     def _fresh_variances(self, rows: Rows) -> Array | None:
         """What unseen levels add, in each variant of each component."""
-        out, thetas = None, self.merged.thetas.reshape(self.merged.weights.size * VARIANTS, -1)
+        out = None
         for c in self.prior.variances.components:
             if c.factor is None or not rows.groups:
                 continue
             group = rows.groups[c.factor]
             if (unseen := group.codes >= c.count).any():
                 values = group.values[c.first : c.first + c.dimension] * unseen
-                added = ((c.root(thetas).mT @ values) ** 2).sum(-2)
+                added = ((c.root(self._variants).mT @ values) ** 2).sum(-2)
                 out = added if out is None else out + added
         return out
 

@@ -15,7 +15,14 @@ _DEPTH = 9.0  # the drop in log density that a profile must reach on each side
 HIGHER = 0.5  # a rise in log density that may mean another mode
 _FURTHEST = 25.0
 _FINE = np.linspace(0, 1, 401)
-NARROW = 0.15  # an sd in θ below which two probes describe an axis
+NARROW = 0.15  # an sd in θ
+
+# Where to probe, in sds: the narrower an axis, the nearer its profile is to a parabola.
+_PROBES = (
+    (0.02, [-4.6, 4.6]),
+    (NARROW, [-4.6, -2, 2, 4.6]),
+    (np.inf, [-6, -3.5, -2, -1, 1, 2, 3.2, 5]),
+)
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ def measure(objective: Objective, sites: Quadratics, axes: Transport, sds: Array
     probes = [
         (axis, sd * score)
         for axis, sd in enumerate(sds)
-        for score in ([-4.5, -2, 2, 4.5] if sd < NARROW else [-6, -3.5, -2, -1, 1, 2, 3.2, 5])
+        for score in next(scores for limit, scores in _PROBES if sd < limit)
     ]
     while probes:
         thetas = along(axes, *map(np.array, zip(*probes, strict=True)))

@@ -11,8 +11,8 @@ from scipy.special import ndtr, roots_hermitenorm
 
 from countvi.arrays import Array
 
-# Gauss-Hermite nodes that keep the error of a row's term near 1e-7 of its curvature.
-_NODES_BY_VARIANCE = ((0.01, 3), (0.1, 5), (0.4, 8), (1.0, 12), (4.0, 32))
+# Gauss-Hermite nodes that keep the error of a row's term under about 1e-6 of its curvature.
+_NODES_BY_VARIANCE = ((0.01, 3), (0.1, 5), (0.4, 6), (1.0, 12), (4.0, 32))
 _TYPICAL, _WIDE = 0.4, 4.0
 _FEW_ROWS = 128
 _OFFSETS = np.arange(-60.0, 25.0, 0.75)[:, None]

@@ -1,13 +1,9 @@
 """Sources of rows for the pass: memory, or partitions that live elsewhere."""
 
-import os
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial, reduce
-from itertools import pairwise, takewhile
+from functools import cached_property, partial
 from operator import add
-from threading import Event
 from typing import Protocol
 
 import numpy as np
@@ -19,9 +15,8 @@ from countvi.inference.structure import Structure
 from countvi.inference.sweep import Histogram, Request, Sums, sweep
 
 _CACHED_CELLS = 4_000_000
-_ROWS_PER_THREAD = 40_000
-_MAX_THREADS = 4
 _STRIDE = 12
+_WORTH_SORTING, _SORTED_TOGETHER = 4_000, 1_000_000
 
 
 class Source(Protocol):
@@ -29,30 +24,28 @@ class Source(Protocol):
 
 
 class MemorySource:
-    """Rows at hand, cut into blocks once. Large passes are shared between threads."""
+    """Rows at hand, cut into blocks once."""
 
     def __init__(self, structure: Structure, rows: Rows, batch: int = 1, reused: bool = True):
+        self.structure, self.rows, self._batch, self._reused = structure, rows, batch, reused
+        self._histogram = Histogram(rows)
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        structure, rows = self.structure, self.rows
+        width = len(structure.layout.transform)
+        keep = self._reused and len(rows) * width <= _CACHED_CELLS
         if structure.chain:
             rows = _by_group(rows, structure.chain[0])
-        small = len(rows) * structure.layout.transform.shape[0] <= _CACHED_CELLS
-        self.structure, self.rows = structure, rows
-        spans = split(structure, len(rows), batch)
-        self._blocks = [Block(structure, rows[at], keep_raw=small and reused) for at in spans]
-        self._histogram = Histogram(rows)
-        self._threads = _thread_count(len(rows) * batch) if reused else 1
+        elif rows.bands and len(rows) > _WORTH_SORTING:
+            return [
+                Block(structure, some, keep, narrow=True) for some in _by_knots(rows, self._batch)
+            ]
+        return [Block(structure, rows[at], keep) for at in split(len(rows), width, self._batch)]
 
     def sums(self, request: Request) -> Sums:
         projection = Projection(self.structure, request.mean, request.covariance)
-        run = partial(sweep, self.structure, request, projection)
-        if self._threads == 1:
-            total = run(self._blocks)
-        else:
-            stop = Event()
-            with ThreadPoolExecutor(self._threads) as pool:
-                try:
-                    total = reduce(add, pool.map(run, self._shares(stop)))
-                finally:
-                    stop.set()  # so that Ctrl-C need not wait for the end of the pass
+        total = sweep(self.structure, request, projection, self._blocks)
         total.value += self._histogram.saturated(request)
         return total
 
@@ -66,11 +59,6 @@ class MemorySource:
         ]
         weights = np.ones(len(some)) if some.weights is None else some.weights
         return MemorySource(structure, replace(some, weights=weights * rows.total / some.total))
-
-    def _shares(self, stop: Event) -> list[Iterator[Block]]:
-        ends = np.linspace(0, len(self._blocks), self._threads + 1).astype(int)
-        shares = [self._blocks[start:end] for start, end in pairwise(ends)]
-        return [takewhile(lambda _: not stop.is_set(), share) for share in shares]
 
 
 class PartitionedSource:
@@ -100,6 +88,10 @@ def _by_group(rows: Rows, factor: int) -> Rows:
     return rows if (codes[1:] >= codes[:-1]).all() else rows[np.argsort(codes, kind="stable")]
 
 
-def _thread_count(n_rows: int) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, _MAX_THREADS, n_rows // _ROWS_PER_THREAD))
+def _by_knots(rows: Rows, batch: int) -> Iterator[Rows]:
+    """Blocks of rows that lie between the same few knots, and so touch few B-splines."""
+    width = len(rows.columns) + sum(2 * len(band.values) for band in rows.bands)
+    for start in range(0, len(rows), _SORTED_TOGETHER):
+        some = rows[start : start + _SORTED_TOGETHER]
+        some = some[np.lexsort([band.first.astype(np.uint16) for band in some.bands[::-1]])]
+        yield from (some[at] for at in split(len(some), width, batch))

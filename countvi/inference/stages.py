@@ -60,7 +60,7 @@ def fit(
     on_pass: Callable[[], object] = lambda: None,
 ) -> Posterior:
     prior = settings.prior(layout)
-    with numerics(prior.structure.corner_size):
+    with numerics():
         objective = settings.objective(prior, source_of(prior.structure, rows), on_pass)
         objective.wants_skew = settings.method == "refined" and bool(layout.factors)
         mode = find_mode(objective, first_position(objective, settings), settings)

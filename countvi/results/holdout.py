@@ -35,7 +35,7 @@ class Holdout:
 
     @classmethod
     def of(cls, posterior: Posterior, rows: Rows, fitted: bool) -> "Holdout":
-        with numerics(posterior.layout.n_dense):
+        with numerics():
             parts = [_without_own(posterior, block, fitted) for _, block in blocks(rows)]
         mean, variance, *scores = np.hstack(parts)
         return cls(posterior, rows, mean, variance, np.array(scores))
@@ -78,8 +78,7 @@ def _log_kappa(posterior: Posterior) -> Array:
 def _without_own(posterior: Posterior, rows: Rows, fitted: bool) -> Array:
     eta = posterior.linear(rows)[0]
     mean, variance = eta.mean, eta.sd**2
-    rule = sites.polya_gamma if posterior.method == "convex" else sites.tight
-    rule = sites.poisson if posterior.family == "poisson" else rule
+    rule = sites.rule_for(posterior.family, posterior.method)
     own = rule(rows.y, mean, variance, _log_kappa(posterior))
     scores = [own.gradient]
     if own.kappa_slope is not None and len(posterior.kappa_atoms) > 1:

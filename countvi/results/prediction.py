@@ -79,7 +79,7 @@ class Prediction:
     def _ends(self, alpha: float, of_mean: bool, of_count: bool) -> Array:
         posterior, levels = self._posterior, tails(alpha)
         out = np.empty((2 * of_mean + 2 * of_count, len(self._target.rows)))
-        with numerics(posterior.layout.n_dense):
+        with numerics():
             for at, rows in blocks(self._target.rows):
                 eta, log_kappas = posterior.linear(rows)
                 if of_mean:

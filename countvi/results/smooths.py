@@ -96,7 +96,7 @@ class Smooths(Fitted):
         self, term: Term, curve: Curve, grid: Array, on_response: bool, alpha: float
     ) -> dict[str, Array]:
         matrix = term.matrix(curve, grid, on_response)
-        with numerics(self._design.layout.n_dense):
+        with numerics():
             band = describe(self._posterior.combinations(matrix), alpha)
         if not on_response:
             return band

@@ -109,7 +109,7 @@ def _document(archive: zipfile.ZipFile, path: FilePath) -> State:
         raise DataError(
             f"'{path}' was saved by a newer countvi ({document.get('written_by')}), in version "
             f"{version} of the format. countvi {__version__} reads up to version {VERSION}: "
-            "upgrade it with `pip install --upgrade countvi`."
+            "upgrade it."
         )
     return document
 

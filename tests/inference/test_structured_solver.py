@@ -138,7 +138,7 @@ def test_a_batch_equals_its_members(kind):
         close(batch.value[i, 0], one.value[0])
 
 
-def test_threads_and_blocks_add_up_to_one_pass():
+def test_blocks_add_up_to_one_pass():
     layout, rows = random_design("nested and crossed", np.random.default_rng(7))
     structure, copies = Structure(layout), 1000
     repeated = rows[np.tile(np.arange(len(rows)), copies)]
@@ -166,3 +166,15 @@ def test_a_large_remainder_is_refused_with_its_size(levels, says):
     factors = tuple(replace(f, n_levels=n) for f, n in zip(layout.factors, levels, strict=True))
     with pytest.raises(DataError, match=f"{says}.*Pool rare levels"):
         Structure(replace(layout, factors=factors))
+
+
+def test_narrow_blocks_add_up_to_one_pass():
+    layout, rows = random_design("none", np.random.default_rng(7))
+    structure, copies = Structure(layout), 300
+    repeated, size = rows[np.tile(np.arange(len(rows)), copies)], structure.n_coefficients
+    request = Request(
+        sites.tight, np.array(0.7), np.linspace(0, 1, size), np.eye(size).ravel() / 50
+    )
+    many, one = (MemorySource(structure, some).sums(request) for some in (repeated, rows))
+    for name in ("value", "gradient", "precision"):
+        assert_allclose(getattr(many, name) / copies, getattr(one, name), rtol=1e-6)

@@ -1,6 +1,6 @@
 """How often 95% intervals hold the truth, under the default priors.
 
-python -m benchmarks.coverage [--replications 400] [--nuts 0] [SETTING ...]
+python -m benchmarks.calibration [--replications 400] [--nuts 0] [SETTING ...]
 
 With --nuts N, the first N data sets are also fitted by NUTS, to show what exact inference covers.
 """
