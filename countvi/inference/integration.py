@@ -72,7 +72,12 @@ class Integrand:
         atoms, (moves, log_jacobian) = transport.atoms(scores), transport.moves(scores)
         offsets = transport.offsets(moves)
         thetas, log_kappas = transport.ridge[atoms] + offsets, self.grid[atoms]
-        shifts = [response.weights(moves[:, response.axis]) for response in self.responses]
+        # A correlation matters only as much as the two sds that it joins.
+        relevance = np.exp(np.minimum(offsets @ objective.variances.joins, 0.5))
+        shifts = [
+            response.weights(moves[:, response.axis]) * relevance[:, [transport.parameters[response.axis]]]
+            for response in self.responses
+        ]
         blends = np.hstack([self.path.weights(log_kappas), *shifts])
         heights, means, variances = evaluate_nodes(objective.prior, self.sites, blends, thetas)
 

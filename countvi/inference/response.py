@@ -33,6 +33,8 @@ class Response:
     def weights(self, moves: Array) -> Array:
         """Interpolating weights on all knots but the first: polynomial inside, linear outside."""
         where = felt(moves, np.array(self.saturates))
+        if not self.saturates:
+            where = np.clip(where, 1.5 * self.knots.min(), 1.5 * self.knots.max())  # as tanh does
         inside, scale = np.clip(where, self.knots.min(), self.knots.max()), np.ptp(self.knots)
         powers = np.vander(inside / scale, len(self.knots), increasing=True)
         slopes = powers[:, :-1] * np.arange(1, len(self.knots))

@@ -114,7 +114,10 @@ class Variances:
         self._constant = sum(self._normaliser(c, to) for c, to in both)
 
         self.is_sd, self.of_groups = np.zeros((2, self.size), dtype=bool)
+        self.joins = np.zeros((self.size, self.size))  # 1 from an sd to each of its correlations
         for c in self.components:
+            for pair in range(c.dimension, c.span.stop - c.span.start):
+                self.joins[c.span, c.span][[ends[pair] for ends in c.indices], pair] = 1
             self.is_sd[c.span][: c.dimension] = True
             self.of_groups[c.span] = c.factor is not None
         self.multiplicity = np.where(self.is_sd, 1.0, 2.0)
