@@ -37,9 +37,8 @@ if __name__ == "__main__":
         with LocalCluster(**options, dashboard_address=None) as cluster, Client(cluster) as client:
             workers, start = set(client.nthreads()), perf_counter()
             fit = countvi.glmm(simulate.ADDITIVE + " + (1 | g)", dd.read_parquet(folder))
-            print(
-                f"{fit.nobs:,} rows: {perf_counter() - start:.0f} s, {fit.convergence.passes} passes"
-            )
+            seconds = perf_counter() - start
+            print(f"{fit.nobs:,} rows: {seconds:.0f} s, {fit.convergence.passes} passes")
             peaks = client.run(peers.peak_megabytes).values()
             print("peak MB by worker:", [round(peak) for peak in peaks])
             print(f"peak MB of the client: {peers.peak_megabytes():.0f}")

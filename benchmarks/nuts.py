@@ -37,7 +37,7 @@ class Chain:
 
 
 def marginals(fit, rows, draws=40_000):
-    """A countvi fit's draws of the fixed effects, η at some rows, log κ, log sds and correlations."""
+    """A fit's draws of the fixed effects, η at some rows, log κ, log sds and correlations."""
     posterior = fit.to_inference_data(draws=draws, chains=1, seed=0, log_likelihood=False).posterior
     out = {str(n): posterior["beta"].sel(coef=n).values[0] for n in posterior["coef"].values}
     eta = fit.predict_draws(rows, which="linear", draws=draws, seed=0)

@@ -30,7 +30,6 @@ if __name__ == "__main__":
         for n in sizes:
             fit = peers.countvi(make(n), formula)
             growth = f", {fit['seconds'] / before:.1f} times the last" if before else ""
-            print(
-                f"{n:>12,} rows: {fit['seconds']:6.2f} s, {fit['megabytes']:5.0f} MB, {fit['passes']} passes{growth}"
-            )
+            cost = f"{fit['seconds']:6.2f} s, {fit['megabytes']:5.0f} MB, {fit['passes']} passes"
+            print(f"{n:>12,} rows: {cost}{growth}")
             before = fit["seconds"]

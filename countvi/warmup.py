@@ -75,7 +75,7 @@ def _ends(start: int, stop: int, most: int) -> np.ndarray:
 
 def _compare(stream: Posterior, batch: Posterior, rows: Rows) -> dict[str, Any]:
     ours, theirs = stream.linear(rows)[0], batch.linear(rows)[0]
-    (log_kappa, _), (target, sd) = _log_kappa(stream), _log_kappa(batch)
+    (log_kappa, _), (target, sd) = stream.nodes.log_kappa_moments, batch.nodes.log_kappa_moments
     row = {
         "linear_distance": np.mean(np.abs(ours.mean - theirs.mean) / theirs.sd),
         "kappa_distance": abs(log_kappa - target) / sd if sd > 1e-12 else 0.0,
@@ -83,9 +83,3 @@ def _compare(stream: Posterior, batch: Posterior, rows: Rows) -> dict[str, Any]:
     }
     near = all(row[name] < limit for name, limit in _FAR.items())
     return row | {"ok": bool(near and _SD_RATIOS[0] < row["sd_ratio"] < _SD_RATIOS[1])}
-
-
-def _log_kappa(posterior: Posterior) -> tuple[float, float]:
-    nodes = posterior.nodes
-    mean = nodes.weights @ nodes.log_kappas
-    return mean, np.sqrt(nodes.weights @ (nodes.log_kappas - mean) ** 2)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import countvi
@@ -147,7 +148,8 @@ def test_awkward_groups(fitter, n, groups):
     data = frame(n, groups=groups)
     data["y"] = counts(np.random.default_rng(2), 1.5 + 0.4 * data.x, 30)
     fit = fitter("y ~ x + (1 | g)", data)
-    assert fit.params["x"] == pytest.approx(0.4, abs=3 * fit.bse["x"])
+    ungrouped = smf.poisson("y ~ x", data).fit(disp=False)
+    assert fit.params["x"] == pytest.approx(ungrouped.params["x"], abs=fit.bse["x"])
     if fit.method == "refined":  # a mean-field variance never reaches down to zero
         assert fit.variance_components["lower"].iloc[0] < 0.15
 

@@ -37,7 +37,7 @@ class Training:
     """A design and the rows that it was learned from. What needs them at hand is None on Dask."""
 
     design: Design
-    rows: Parts[Rows]  # complete rows with weights above zero, in the data's order
+    rows: Parts[Rows] | None  # complete rows with weights above zero, in order; a stream has none
     index: pd.Index | None  # of those rows
     complete: Array | None  # which of the data's rows they are
     full_index: pd.Index | None

@@ -4,7 +4,6 @@ Both work on the raw columns, where B-splines are sparse and cheap to store. The
 is applied once a pass, to the small matrices on either side.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -132,7 +131,7 @@ class MatrixSum:
         for effect, border in zip(block.effects, self._borders, strict=False):
             block.segments[effect.factor].add_to(border, weighted * block.values(effect))
         for _, _, cells, product in block.pairs():
-            at = cells if self._matrix.ndim == 1 else (slice(None), cells)
+            at: Any = cells if self._matrix.ndim == 1 else (slice(None), cells)
             np.add.at(self._matrix, at, w * product)
 
     def total(self) -> Array:

@@ -74,13 +74,20 @@ class ConvexStream:
         )
         at, zeros = batch.hyper.atoms, np.zeros_like(gradients)
         fitted = Atoms(
-            batch.kappa_atoms[at], log_priors[at], precisions, gradients, zeros, zeros[:, 0], nodes.thetas, nodes.thetas
-        )  # fmt: skip
+            batch.kappa_atoms[at],
+            log_priors[at],
+            precisions,
+            gradients,
+            linear=zeros,
+            constants=zeros[:, 0],
+            used_thetas=nodes.thetas,
+            thetas=nodes.thetas,
+        )
         empty = replace(fitted, precisions=np.zeros_like(precisions), gradients=zeros)
         atoms = _absorbed(prior, empty, rows, *_normal(prior, fitted)[:2])
-        mean = nodes.weights @ nodes.log_kappas
-        spread = np.sqrt(nodes.weights @ (nodes.log_kappas - mean) ** 2 * rows.total)
-        return ConvexStream(settings, prior, atoms, rows.total, (mean, spread), batch.record)
+        mean, sd = nodes.log_kappa_moments
+        window = mean, sd * rows.total**0.5
+        return ConvexStream(settings, prior, atoms, rows.total, window, batch.record)
 
     def grown(self, layout: Layout) -> "ConvexStream":
         prior, atoms = self.settings.prior(layout), self.atoms

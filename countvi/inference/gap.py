@@ -59,7 +59,7 @@ def first_tier_skew(structure: Structure, skew: Array | None) -> Array | None:
 
 
 def _own_precisions(objective: Objective, point: Point, f: int) -> tuple[Array, Array]:
-    """Each level's precision given everything else, (d, d, levels): from the data, and the prior."""
+    """Each level's precision given all else, (d, d, levels): from the data, and the prior."""
     structure, effects = objective.structure, objective.structure.of_factor(f)
     data = np.empty((len(effects), len(effects), effects[0].n_levels))
     for i, first in enumerate(effects):

@@ -75,7 +75,8 @@ class Integrand:
         # A correlation matters only as much as the two sds that it joins.
         relevance = np.exp(np.minimum(offsets @ objective.variances.joins, 0.5))
         shifts = [
-            response.weights(moves[:, response.axis]) * relevance[:, [transport.parameters[response.axis]]]
+            response.weights(moves[:, response.axis])
+            * relevance[:, [transport.parameters[response.axis]]]
             for response in self.responses
         ]
         blends = np.hstack([self.path.weights(log_kappas), *shifts])

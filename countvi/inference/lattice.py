@@ -37,8 +37,8 @@ class Lattice:
     def empty(structure: Structure, limits: tuple[float, float], centre: Array) -> "Lattice":
         span = limits[1] - limits[0]
         count = max(int(np.ceil(span / _SPACING)) + 1, _STENCIL) if span else 1
-        shapes = [count, (count, structure.n_coefficients), (count, structure.n_entries)]
-        return Lattice(np.linspace(*limits, count), centre, *map(np.zeros, shapes))
+        shapes = [(count,), (count, structure.n_coefficients), (count, structure.n_entries)]
+        return Lattice(np.linspace(*limits, count), centre, *(np.zeros(s) for s in shapes))
 
     def absorb(self, structure: Structure, request: Request, sums: Sums) -> "Lattice":
         """With more rows, whose sums were made at every atom for this request."""

@@ -26,6 +26,12 @@ class Nodes:
     def effective(self) -> float:
         return float(1 / (self.weights @ self.weights))
 
+    @property
+    def log_kappa_moments(self) -> tuple[float, float]:
+        """The mean and the sd."""
+        mean = self.weights @ self.log_kappas
+        return float(mean), float(np.sqrt(self.weights @ (self.log_kappas - mean) ** 2))
+
     def sizes(self) -> dict[str, Any]:
         """For the convergence record."""
         return {"nodes": len(self.weights), "effective_nodes": self.effective}

@@ -143,7 +143,8 @@ def cover(
     if prior.atoms is not None:
         return prior.log_atoms, prior.log_probs
     low, high = path.log_kappas[[0, -1]]
-    fine = np.linspace(*np.clip([3 * low - 2 * high, 3 * high - 2 * low], *prior.limits), 1001)
+    low, high = np.clip([3 * low - 2 * high, 3 * high - 2 * low], *prior.limits)
+    fine = np.linspace(low, high, 1001)
     density = path.bound(fine) + path.gap(fine) - prior.penalty(fine)
     density -= density.max()
     mass = np.exp(density) / np.exp(density).sum()
@@ -169,10 +170,10 @@ def _march(
         if _is_covered(prior, atoms, direction, width):
             break
         turn = new.slope - last.slope - prior.penalty(log_kappa) + prior.penalty(last.log_kappa)
-        by_density = _STRIDE * np.sqrt(width / max(abs(turn), 1e-9))
+        by_density = _STRIDE * np.sqrt(width / np.maximum(abs(turn), 1e-9))
         diagonal = objective.structure.diagonal_positions
         before, after = (atom.position.precision[diagonal].sum() + 1e-300 for atom in (last, new))
-        by_sites = 0.5 * width / max(abs(np.log(after / before)), 1e-9)
+        by_sites = 0.5 * width / np.maximum(abs(np.log(after / before)), 1e-9)
         stride = min(by_density, by_sites, 2 * stride, 2.0)
     return atoms
 
@@ -203,7 +204,8 @@ def _next(objective: Objective, log_kappa: float, stride: float) -> float | None
     ahead = ahead[(ahead - log_kappa) / stride > 0]
     if not ahead.size:
         return None
-    return float(ahead[max(np.count_nonzero((ahead - log_kappa) / stride <= 1) - 1, 0)])
+    within = int(np.count_nonzero((ahead - log_kappa) / stride <= 1))
+    return float(ahead[max(within - 1, 0)])
 
 
 def _warm_starts(atoms: list[Atom], log_kappa: float) -> list[Position]:

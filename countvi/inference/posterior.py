@@ -175,7 +175,7 @@ class Posterior:
 
     @cached_property
     def _variants(self) -> Array:
-        """Equally likely values of θ for each component in turn, for the effects of unseen levels."""
+        """Equally likely values of θ for each component in turn, for unseen levels' effects."""
         variances, count = self.prior.variances, self.merged.weights.size
         if isinstance(self.hyper, SmoothedNodes):
             return self.merged.thetas.reshape(count * VARIANTS, -1)

@@ -69,7 +69,8 @@ class RefinedStream:
 
     @staticmethod
     def from_state(state: State, layout: Layout, settings: Settings) -> "RefinedStream":
-        parts = {"lattice": Lattice(**state["lattice"]), "position": Position(**state["position"])}
+        lattice, position = Lattice(**state["lattice"]), Position(**state["position"])
+        parts: State = {"lattice": lattice, "position": position}
         return RefinedStream(settings, settings.prior(layout), **state | parts)
 
     def _objective(self, new: MemorySource | None) -> Objective:

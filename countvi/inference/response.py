@@ -54,7 +54,7 @@ class Refits:
         self._peak = profiles.frozen_height(objective, sites, axes.ridge)[0]
 
     def along(self, axis: int, profile: profiles.Profile) -> Response:
-        """Knots at quantiles of the frozen profile, then further out if the corrections widen it."""
+        """Knots at quantiles of the frozen profile, then further out if corrections widen it."""
         table, saturates = self.axes.tables[axis], self.axes.saturates[axis]
         found: list[tuple[float, float, float, float, Array]] = []
 

@@ -47,7 +47,7 @@ def sample(
     factors, n_dense = structure.layout.factors, structure.layout.n_dense
     levels = levels or []
     seen = [codes[codes < factor.n_levels] for codes, factor in zip(levels, factors, strict=False)]
-    wanted = [np.arange(n_dense)]
+    wanted: list[Codes] = [np.arange(n_dense)]
     wanted += [e.start + codes for f, codes in enumerate(seen) for e in structure.of_factor(f)]
     values = _coefficients(prior, sites, nodes, hyper.nodes, np.concatenate(wanted), rng)
 

@@ -49,7 +49,7 @@ class Shape:
         if not moving.size:
             return []
         refits = Refits(objective, self.first, self.sites, axes, self.max_iter)
-        found = (refits.along(axis, self._trusted[axis]) for axis in moving)
+        found = (refits.along(axis, self._trusted[axis]) for axis in moving.tolist())
         return [response for response in found if len(response.knots) > 1]
 
     @cached_property

@@ -169,8 +169,9 @@ def _record(objective: Objective, mode: Summit, path: KappaPath, rest: bool = Tr
     warnings: tuple[str, ...] = ()
     if not converged:
         what = f"after {len(mode.trace) - 1} iterations, {distance:.2g} posterior sds from the mode"
+        where = "at a value of κ" if mode.converged else what
         warnings = (
-            f"The fit did not converge: it stopped {'at a value of κ' if mode.converged else what}. "
+            f"The fit did not converge: it stopped {where}. "
             "Raise max_iter; under flat priors, a level with only zero counts needs the default "
             "priors instead.",
         )

@@ -50,4 +50,5 @@ def posterior_from_state(state: State, layout: Layout) -> Posterior:
 
 
 def record_from_state(state: State) -> Convergence:
-    return Convergence(**state | {key: tuple(state[key]) for key in ("trace", "warnings")})
+    tuples: State = {key: tuple(state[key]) for key in ("trace", "warnings")}
+    return Convergence(**state | tuples)

@@ -96,7 +96,7 @@ class Structure:
         ]
 
     def borders(self, matrix: Array) -> list[Array]:
-        """For each effect, a view of its entries with the dense coefficients: (..., dense, levels)."""
+        """Views of each effect's entries with the dense coefficients: (..., dense, levels)."""
         n_dense, n_tiers = self.layout.n_dense, len(self.tiers)
         chain = [s[..., n_tiers - j :, :] for j, s in enumerate(self.strips(matrix))]
         crossed = [self.corner(matrix)[..., effect.span] for effect in self.crossed]
