@@ -170,11 +170,11 @@ def _march(
         if _is_covered(prior, atoms, direction, width):
             break
         turn = new.slope - last.slope - prior.penalty(log_kappa) + prior.penalty(last.log_kappa)
-        by_density = _STRIDE * np.sqrt(width / np.maximum(abs(turn), 1e-9))
+        by_density = _STRIDE * np.sqrt(width / max(abs(float(turn)), 1e-9))
         diagonal = objective.structure.diagonal_positions
         before, after = (atom.position.precision[diagonal].sum() + 1e-300 for atom in (last, new))
-        by_sites = 0.5 * width / np.maximum(abs(np.log(after / before)), 1e-9)
-        stride = min(by_density, by_sites, 2 * stride, 2.0)
+        by_sites = 0.5 * width / max(abs(float(np.log(after / before))), 1e-9)
+        stride = float(np.min([by_density, by_sites, 2 * stride, 2.0]))
     return atoms
 
 

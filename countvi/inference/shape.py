@@ -16,6 +16,7 @@ from countvi.inference.response import Refits, Response
 from countvi.inference.transport import SCORES, Transport
 
 _FAR, _NEGLIGIBLE = 1.5, 0.05  # posterior sds
+_WIDE = 0.1  # two posterior sds of a log sd
 
 
 class Shape:
@@ -45,7 +46,8 @@ class Shape:
         # The gap grows about as the cube of an sd, so this is its pull in posterior sds.
         reach = np.minimum(axes.tables[:, np.searchsorted(SCORES, 2)], 2)
         pulls = by_parameter[axes.parameters] * np.expm1(3 * reach) / 2
-        moving = np.flatnonzero(pulls > _NEGLIGIBLE)
+        # Over a wide range the sites' change also moves the fixed effects, by several times more.
+        moving = np.flatnonzero(np.where(reach > _WIDE, 10, 1) * pulls > _NEGLIGIBLE)
         if not moving.size:
             return []
         refits = Refits(objective, self.first, self.sites, axes, self.max_iter)
