@@ -17,6 +17,7 @@ FEWEST_EFFECTIVE = 12.0
 _GOOD_SHARE = 0.8  # of the nodes, effective
 _ENOUGH_EFFECTIVE = 400
 _NARROW = 0.25  # the width of a 95% interval in θ
+_MOST_EXTRA_GAP = 1.0  # a gap that is large already has saturated
 _BUDGET = 4e7  # in units of `_cost`; about a tenth of a second
 
 
@@ -91,7 +92,8 @@ class Integrand:
             log_weights += weights @ response.bounds
             # Measured at one κ; at another, the gap changes in proportion to its own size.
             strength = np.clip((self._gaps[atoms] + 1e-9) / (response.own_gap + 1e-9), 0, 3)
-            gaps += strength * (weights @ response.gaps) - weights @ response.tilts
+            gap = weights @ response.gaps
+            gaps += np.minimum(strength * gap, gap + _MOST_EXTRA_GAP) - weights @ response.tilts
         log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
         # A node above the ridge is too far out for frozen sites; see `Profile.trusted`.
         log_weights[

@@ -11,7 +11,8 @@ from countvi.inference.gap import first_tier_skew, gaps
 from countvi.inference.kappa import KappaPrior
 from countvi.inference.objective import Objective, Position
 
-_TOLERANCE = 0.08  # posterior sds. The bound's error is of second order in it, and then corrected.
+# In posterior sds. The bound's error is of second order in these, but its gap's is of first order.
+_TOLERANCE, _TOLERANCE_WITH_GAP = 0.08, 0.03
 _FIRST_TOLERANCE = 0.01
 _EXACT_CELLS = 500_000
 _STRIDE = 2.6  # posterior sds between atoms
@@ -162,8 +163,9 @@ def _march(
 ) -> list[Atom]:
     """Extend the list at its end until the posterior on that side is covered."""
     prior, stride = objective.kappa, min(_STRIDE * sd, 0.8)
+    tolerance = _TOLERANCE_WITH_GAP if stride > _NARROW and atoms[0].gap > 0.05 else _TOLERANCE
     while (log_kappa := _next(objective, atoms[-1].log_kappa, direction * stride)) is not None:
-        summit = ascend(objective, _warm_starts(atoms[-2:], log_kappa), max_iter, _TOLERANCE)
+        summit = ascend(objective, _warm_starts(atoms[-2:], log_kappa), max_iter, tolerance)
         last, new = atoms[-1], _atom(objective, summit, centre)
         atoms.append(new)
         width = abs(new.log_kappa - last.log_kappa)
