@@ -74,11 +74,15 @@ def coverage(draws, reference):
     return 100 * np.mean((reference >= low) & (reference <= high))
 
 
-def sample(formula, data, priors=None, draws=20_000, warmup=1000, seed=0, centred=False):
+def sample(
+    formula, data, priors=None, draws=20_000, warmup=1000, seed=0, centred=False, accept=0.9
+):
     """`centred` samples the effects themselves, which suits data that pin them down."""
     training = learn(formula, data)
     layout, rows = training.design.layout, training.rows.part
-    kernel = NUTS(_model, target_accept_prob=0.9, init_strategy=init_to_median, dense_mass=centred)
+    kernel = NUTS(
+        _model, target_accept_prob=accept, init_strategy=init_to_median, dense_mass=centred
+    )
     chain = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
     chain.run(jax.random.key(seed), layout, rows, priors or Priors(), centred)
     samples = {name: np.asarray(value) for name, value in chain.get_samples().items()}
