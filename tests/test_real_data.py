@@ -250,3 +250,12 @@ def test_awkward_smooths_converge(right, change):
     fit = countvi.glmm(f"y ~ {right}", data, exposure="e")
     assert fit.converged
     assert fit.predict(data).sum() == pytest.approx(data.y.sum(), rel=0.15)
+
+
+def test_a_trend_and_a_cycle_of_one_variable_are_told_apart():
+    day = np.arange(280)
+    trend, cycle = np.sin(day / 60), 0.5 * np.cos(2 * np.pi * day / 7)
+    data = {"day": day, "y": np.random.default_rng(0).poisson(np.exp(4 + trend + cycle))}
+    fit = countvi.glmm("y ~ s(day, k=8) + s(day, period=7)", data, family="poisson")
+    for name, truth in {"s(day)": trend, "s(day,period=7)": cycle}.items():
+        np.testing.assert_allclose(fit.smooth(name, day)["mean"], truth - truth.mean(), atol=0.1)

@@ -63,10 +63,10 @@ def numbers(value: Any) -> Any:
     return np.asarray(value, float)
 
 
-def apply(function: np.ufunc, *arguments: Any) -> Any:
+def apply(function: np.ufunc, /, *arguments: Any, **options: Any) -> Any:
     # One argument more would be NumPy's `out`, which overwrites the caller's data.
-    if len(arguments) != function.nin:
-        raise TypeError(f"{function.__name__} takes {function.nin} argument(s)")
+    if len(arguments) != function.nin or options:
+        raise TypeError(f"{function.__name__} takes {function.nin} argument(s), and no options")
     return function(*map(numbers, arguments))
 
 

@@ -67,7 +67,7 @@ def learn(
     source = None if is_dask(data) else to_source(data)
     columns = [str(name) for name in data.columns] if source is None else source.names
     named = [given for given in extras.values() if isinstance(given, str)]
-    parsed = parse(formula, (name for name in columns if name not in named), context)
+    parsed = parse(formula, columns, context, named)
     check_dense_size({f"{s.name} with its k": requested_k(s, context) for s in parsed.smooths})
     expressions = [parsed.response, *predictors(parsed), *parsed.offsets]
     scope = Scope.bind(expressions, columns, context)

@@ -3,6 +3,7 @@
 Both are left to formulaic, which sees only stand-in names.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -17,13 +18,20 @@ from countvi.errors import FormulaError
 MAX_TERMS = 20_000
 MAX_DEGREE = 8
 
+Products = list[tuple[int, ...]]
 
-def expand(code: str, shown: str, intercept: bool) -> list[tuple[int, ...]]:
-    """The terms of `code`, whose variables are v0, v1, ...; lowest degree first."""
+
+def expand(code: str, shown: str, intercept: bool) -> tuple[Products, Products]:
+    """The terms of `code`, lowest degree first, and those that a minus did not find to remove.
+
+    Its variables are v0, v1, ...
+    """
     parser = DefaultFormulaParser(include_intercept=intercept)
     try:
-        _count_terms(parser.get_ast(code), shown)
+        tree = parser.get_ast(code)
+        _count_terms(tree, shown)
         terms: Any = parser.get_terms(code)
+        absent = [_positions(term, shown) for term in _absent(tree)]
     except FormulaError:
         raise
     except (FormulaicError, ValueError, TypeError, LookupError, RecursionError) as error:
@@ -32,7 +40,17 @@ def expand(code: str, shown: str, intercept: bool) -> list[tuple[int, ...]]:
             "joined by +, -, *, : or /."
         ) from error
     products = [_positions(term, shown) for term in terms.root]
-    return sorted(dict.fromkeys(products), key=len)
+    return sorted(dict.fromkeys(products), key=len), [product for product in absent if product]
+
+
+def _absent(tree: Any) -> Iterator[Any]:
+    pending = [tree]
+    while pending:
+        if isinstance(node := pending.pop(), ASTNode):
+            pending += node.args
+            if node.operator.symbol == "-":
+                *left, right = (set(side.to_terms()) for side in node.args)
+                yield from sorted(right.difference(*left))
 
 
 def _positions(term: Any, shown: str) -> tuple[int, ...]:

@@ -157,10 +157,19 @@ def _check(node: ast.AST, code: str, depth: int = 0) -> None:
         raise _unsupported(code, f"more than {MAX_DEPTH} nested operations")
     if isinstance(node, ast.BitXor):
         raise FormulaError(f"In {code}, write a power with **, as in I(x**2): ^ is not one there.")
+    if isinstance(node, ast.Compare) and any(map(_is_logic, (node.left, *node.comparators))):
+        raise FormulaError(
+            f"In {code}, &, | and ~ would act before the comparisons. Put each comparison in "
+            "brackets, as in I((x > 0) & (z < 1))."
+        )
     if not _is_allowed(node):
         raise _unsupported(code, f"Python syntax that formulas lack ({type(node).__name__})")
     for child in ast.iter_child_nodes(node):
         _check(child, code, depth + 1)
+
+
+def _is_logic(node: ast.expr) -> bool:
+    return isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
 
 
 def _is_allowed(node: ast.AST) -> bool:

@@ -1,20 +1,22 @@
 """Splits a formula into its response, fixed terms, offsets, smooths and bars."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from countvi.errors import FormulaError
 from countvi.formula.algebra import expand
 from countvi.formula.expression import Expression
 from countvi.formula.special import read_offset, read_smooth, refuse_foreign_calls
-from countvi.formula.syntax import closing_brackets, error_at
+from countvi.formula.syntax import closing_brackets, error_at, suggestion
 from countvi.formula.terms import Bar, Formula, SmoothTerm, Term
 
 _WORD = re.compile(r"[\w.]+")
 _OPERATOR = re.compile(r"%in%|\*\*|[-+*/:^]")
 _BAR = re.compile(r"\|\|?")
+_NO_INTERCEPT = re.compile(r"\b0\b|- 1\b")
 _LONE_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 
 
@@ -29,23 +31,31 @@ class _Bracket:
 _Atom = Expression | _Bracket
 
 
-def parse(text: str, columns: Iterable[str] = (), context_names: Iterable[str] = ()) -> Formula:
-    """Read a formula. `columns` are what a `.` stands for, less those in the response."""
+def parse(
+    text: str,
+    columns: Iterable[str] = (),
+    context_names: Iterable[str] = (),
+    taken: Iterable[str] = (),
+) -> Formula:
+    """Read a formula. A `.` stands for `columns`, less those `taken` and those in the response."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text, as in 'y ~ x', not {type(text).__name__}.")
-    return _parse(text, tuple(columns) if _LONE_DOT.search(text) else (), frozenset(context_names))
+    dotted = tuple(columns) if _LONE_DOT.search(text) else ()
+    return _parse(text, dotted, frozenset(context_names), tuple(taken))
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str, columns: tuple[str, ...], context_names: frozenset[str]) -> Formula:
-    reader = _Reader(text, context_names)
+def _parse(
+    text: str, columns: tuple[str, ...], context_names: frozenset[str], taken: tuple[str, ...]
+) -> Formula:
+    reader = _Reader(text, columns, context_names)
     tildes = [at for at in reader.outside_brackets(0, len(text)) if text[at] == "~"]
     if len(tildes) > 1:
         raise error_at(text, tildes[1], "A formula has only one ~.")
     if not tildes or not text[: tildes[0]].strip() or not text[tildes[0] + 1 :].strip():
         raise FormulaError(f"{text!r} needs counts, a ~ and predictors, as in 'y ~ x' or 'y ~ 1'.")
     response = _response(reader, tildes[0])
-    reader.others = [name for name in columns if name not in response.names]
+    reader.others = [name for name in columns if name not in (*response.names, *taken)]
     return _sorted_out(text, response, reader.terms(tildes[0] + 1, len(text), intercept=True))
 
 
@@ -74,13 +84,19 @@ def _sorted_out(text: str, response: Expression, terms: list[tuple[_Atom, ...]])
                 offsets.append(read_offset(call))
             case _:
                 fixed.append(_plain(term))
-    names = [smooth.name for smooth in smooths]
-    for name in names:
-        if names.count(name) > 1:
-            raise FormulaError(f"The formula has two smooths {name}. Keep one.")
     if (response,) in fixed or any(response in smooth.variables for smooth in smooths):
         raise FormulaError(f"The response {response.name!r} is also a predictor. Remove it.")
-    return Formula(text, response, tuple(fixed), tuple(offsets), tuple(smooths), _merged(bars))
+    return Formula(text, response, tuple(fixed), tuple(offsets), _apart(smooths), _merged(bars))
+
+
+def _apart(smooths: list[SmoothTerm]) -> tuple[SmoothTerm, ...]:
+    """With the period in a cycle's name, where its variable has a trend or another cycle too."""
+    plain = Counter(smooth.name for smooth in smooths)
+    named = tuple(replace(smooth, shows_period=plain[smooth.name] > 1) for smooth in smooths)
+    for name, count in Counter(smooth.name for smooth in named).items():
+        if count > 1:
+            raise FormulaError(f"The formula has two smooths {name}. Keep one.")
+    return named
 
 
 def _merged(bars: list[Bar]) -> tuple[Bar, ...]:
@@ -103,8 +119,8 @@ def _plain(term: tuple[_Atom, ...]) -> Term:
 class _Reader:
     """Rewrites stretches of a formula with stand-in names, for formulaic to expand."""
 
-    def __init__(self, text: str, context_names: frozenset[str]) -> None:
-        self.text, self.context_names = text, context_names
+    def __init__(self, text: str, columns: tuple[str, ...], context_names: frozenset[str]) -> None:
+        self.text, self.columns, self.context_names = text, columns, context_names
         self.closes = closing_brackets(text)
         self.others: list[str] = []
         self.atoms: dict[_Atom, int] = {}
@@ -115,12 +131,27 @@ class _Reader:
             at = self.closes.get(at, at) + 1
 
     def terms(self, start: int, end: int, intercept: bool) -> list[tuple[_Atom, ...]]:
-        products = expand(self._rewritten(start, end), self.text[start:end], intercept)
+        products, absent = expand(self._rewritten(start, end), self.text[start:end], intercept)
         atoms = list(self.atoms)
+        for product in absent:
+            self._refuse_removal([atoms[at] for at in product], self.text[start:end].strip())
         return [tuple(atoms[at] for at in product) for product in products]
 
     def plain_terms(self, start: int, end: int, intercept: bool) -> list[Term]:
         return [_plain(term) for term in self.terms(start, end, intercept)]
+
+    def _refuse_removal(self, term: list[_Atom], shown: str) -> None:
+        match term:
+            case [Expression(is_column=True, name=name)] if name in {*self.columns} - {
+                *self.others
+            }:
+                return  # as in `. - hours`, where the dot has left out the exposure already
+        name = ":".join(atom.text for atom in term)
+        raise FormulaError(
+            f"In {shown!r}, the minus would remove {name}, which is not among the terms before "
+            f"it.{suggestion(name, self.others)} Put a name with a hyphen in backticks, and a "
+            "difference inside I() or offset()."
+        )
 
     def _rewritten(self, at: int, end: int) -> str:
         pieces: list[str] = []
@@ -180,7 +211,11 @@ class _Reader:
         inside = self.outside_brackets(start + 1, close)
         bar = next(filter(None, (_BAR.match(self.text, at) for at in inside)), None)
         if bar is None:
-            return f"({self._rewritten(start + 1, close)})"
+            code = self._rewritten(start + 1, close)
+            if _NO_INTERCEPT.search(code):
+                message = "A 0 or - 1 in brackets would not remove the intercept. Move it outside."
+                raise error_at(self.text, start, message)
+            return f"({code})"
         effects = tuple(self.plain_terms(start + 1, bar.start(), intercept=True))
         groups = self.plain_terms(bar.end(), close, intercept=False)
         if not (effects and groups and all(groups) and self.text[start + 1 : bar.start()].strip()):

@@ -19,6 +19,8 @@ _FOREIGN_FUNCTIONS = {
     "as.factor": "write C(g)",
     "relevel": "write C(g, Treatment('level'))",
     "ns": "write cr(x, df=4, constraints='center'), or s(x)",
+    "ifelse": "write np.where(condition, a, b)",
+    "interaction": "write a:b, or for by= make the combined column first",
     "cbind": "the response is one column of counts, and exposure= takes the totals",
     "lag": "a row must not depend on other rows, so make the lagged column first",
 }

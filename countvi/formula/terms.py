@@ -19,10 +19,14 @@ class SmoothTerm:
     k: Expression | None = None
     period: Expression | None = None
     mgcv_basis: str | None = None
+    shows_period: bool = False
 
     @property
     def name(self) -> str:
-        name = f"s({','.join(variable.name for variable in self.variables)})"
+        parts = [variable.name for variable in self.variables]
+        if self.period and self.shows_period:
+            parts.append(f"period={self.period.text}")
+        name = f"s({','.join(parts)})"
         return name if self.by is None else f"{name}:{self.by.name}"
 
 

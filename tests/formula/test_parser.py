@@ -26,6 +26,7 @@ def bars(text):
         "(a + b + c)**2 - a:b",
         "a:b + log(x+1) - 1",
         "b %in% a",
+        "0 + a * b - b:a - 1",
         "C(g, Treatment('a')) * {x*2} + `odd name` + np.log(`odd name`)",
     ],
 )
@@ -61,6 +62,15 @@ def test_smooths_and_offsets_leave_the_fixed_terms():
 
 def test_a_dot_stands_for_the_other_columns():
     assert names(parse("y ~ . - b", ["a", "y", "b", "c d"]).fixed) == ["1", "a", "c d"]
+    assert names(parse("y ~ . - e - y", ["a", "y", "e"], taken=["e"]).fixed) == ["1", "a"]
+    with pytest.raises(FormulaError, match="Did you mean 'depth'"):
+        parse("y ~ . - dept", ["a", "y", "depth"])
+
+
+def test_a_cycle_is_named_by_its_period_only_where_it_must_be():
+    formula = parse("y ~ s(t) + s(t, period=7) + s(t, period=year) + s(t, period=7, by=g)")
+    expected = ["s(t)", "s(t,period=7)", "s(t,period=year)", "s(t):g"]
+    assert [smooth.name for smooth in formula.smooths] == expected
 
 
 @pytest.mark.parametrize("name", ["bird count", "temp.max", "a)b", "o'clock", "µg", "in", "_0_"])
@@ -91,6 +101,17 @@ def test_odd_names_survive_being_written_out(name):
         ("y ~ I(x^2)", r"\*\*"),
         ("y ~ bird count", "backticks"),
         ("y ~ 2 * x", "backticks"),
+        ("y ~ I(x > 0 & z > 0)", "each comparison in brackets"),
+        ("y ~ s(x, by=C(a == 1 | b))", "each comparison in brackets"),
+        ("y ~ I(~x > 1)", "each comparison in brackets"),
+        ("y ~ x - offset(log(e))", r"remove offset\(log\(e\)\)"),
+        ("y ~ (1 | site-id)", "remove id.*backticks"),
+        ("y ~ a * b - a:c", "remove a:c"),
+        ("y ~ x + (-z)", "remove z"),
+        ("y ~ s(x) - x", "remove x"),
+        ("y ~ x + (0 + f)", "Move it outside"),
+        ("y ~ (a + b - 1):f", "Move it outside"),
+        ("y ~ s(x, period=7) + s(x, period=7, k=4)", "two smooths"),
         ("y ~ x +", "lacks a term"),
         ("y ~ y + x", "also a predictor"),
         ("a + b ~ x", "one column"),
