@@ -1,5 +1,8 @@
 """Warnings about data that can be fitted, but says little or nothing about some term."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from countvi.arrays import Codes
 from countvi.design.groups import Grouping, parents
 from countvi.design.layout import Factor
@@ -8,6 +11,7 @@ from countvi.design.recipe import Model
 from countvi.design.survey import Survey
 from countvi.design.table import Table
 from countvi.design.variables import Matrix, Values, Variable
+from countvi.formula import Formula
 
 WIDEST_OFFSET = 40.0  # a factor of 2e17 between exposures
 
@@ -19,6 +23,16 @@ def warn_of_offsets(survey: Survey, notes: Notes) -> None:
             f"The offset runs from {low:g} to {high:g}, which is vast on the log scale. If it is "
             "an exposure, write offset(log(...)) or pass it as exposure=."
         )
+
+
+def warn_of_repeated_offsets(formula: Formula, extras: Mapping[str, Any], notes: Notes) -> None:
+    in_formula = {name for offset in formula.offsets for name in offset.names}
+    for role in ("offset", "exposure"):
+        if isinstance(name := extras.get(role), str) and name in in_formula:
+            notes.warn(
+                f"{name!r} is in an offset() of the formula and in {role}=, so it counts twice. "
+                "Keep one of the two."
+            )
 
 
 def groups_by_level(model: Model, table: Table, values: Values) -> list[Codes | None]:
@@ -50,8 +64,9 @@ def warn_of_groups(
                 "identified. Keep one of the two."
             )
         if isinstance(first, float):
+            example = max(grouping.known.labels, key=lambda label: label % 1)
             notes.warn(
-                f"The groups {name!r} are fractional numbers, such as {first}: check the bar."
+                f"The groups {name!r} are fractional numbers, such as {example}: check the bar."
             )
         if streaming:
             continue

@@ -119,6 +119,8 @@ def _from_extension(values: Any, name: str) -> Column:
     if isinstance(dtype, pd.CategoricalDtype):
         labels = _labels(dtype.categories.tolist(), name)
         return _with_missing(Column(values.codes, labels=labels, declared=True), values.codes < 0)
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
+        return _from_dictionary(values, name)
     if isinstance(dtype, pd.PeriodDtype):
         return _from_dates(pd.DatetimeIndex(values.to_timestamp()))
     if isinstance(dtype, pd.DatetimeTZDtype):
@@ -130,6 +132,14 @@ def _from_extension(values: Any, name: str) -> Column:
         return _from_numpy(np.asarray(values, dtype=object), name)
     codes, distinct = values.factorize()
     return _from_distinct(codes, distinct.tolist(), name)
+
+
+def _from_dictionary(values: Any, name: str) -> Column:
+    """Arrow's categories. Unless they are ordered, their order is an accident of the encoding."""
+    import pyarrow
+
+    categories = pyarrow.array(values).to_pandas()
+    return replace(to_column(categories, name), declared=categories.cat.ordered)
 
 
 def _from_polars(series: Any, name: str) -> Column:
@@ -157,9 +167,9 @@ def _from_distinct(codes: Codes, distinct: list[Any], name: str) -> Column:
         column = _from_dates(pd.DatetimeIndex(labels).take(codes))
     else:
         numbers = np.array(labels)
-        column = _from_numpy(
-            (numbers.astype(float) if numbers.dtype == object else numbers)[codes], name
-        )
+        if numbers.dtype == object:  # integers past 64 bits, which may overflow a float too
+            numbers = np.array([float(Decimal(label)) for label in labels])
+        column = _from_numpy(numbers[codes], name)
     return _with_missing(column, codes < 0)
 
 
@@ -171,27 +181,34 @@ def _labels(values: list[Any], name: str) -> list[Any]:
     if all(issubclass(kind, dt.timedelta | np.timedelta64) for kind in types):
         return [pd.Timedelta(value) / pd.Timedelta(days=1) for value in values]
     if all(issubclass(kind, Real | Decimal | np.bool_) for kind in types):
-        plain = (value.item() if isinstance(value, np.generic) else value for value in values)
-        return [value if isinstance(value, int) else float(value) for value in plain]
+        return list(map(_number, values))
     if all(issubclass(kind, dt.date | np.datetime64 | pd.Period) for kind in types):
         return _timestamps(values, name)
     return [v.decode(errors="backslashreplace") if isinstance(v, bytes) else str(v) for v in values]
+
+
+def _number(value: Any) -> int | float:
+    """Whole decimals stay exact, since databases hand long identifiers over as those."""
+    if isinstance(value, Decimal) and value.as_tuple().exponent == 0:
+        return int(value)
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, int) else float(value)
 
 
 def _timestamps(values: list[Any], name: str) -> list[pd.Timestamp]:
     stamps = [v.to_timestamp() if isinstance(v, pd.Period) else pd.Timestamp(v) for v in values]
     if len({stamp.tz is None for stamp in stamps}) > 1:
         raise DataError(f"{name!r} mixes dates with and without a time zone. Give all of them one.")
-    zone = _zone_name(stamps[0].tz)
+    zone = zone_name(stamps[0].tz)
     return [stamp.tz_convert(zone) for stamp in stamps] if zone else stamps
 
 
 def _from_dates(index: Any) -> Column:
-    column = Column(index.as_unit("us").asi8, zone=_zone_name(index.tz))
+    column = Column(index.as_unit("us").asi8, zone=zone_name(index.tz))
     return _with_missing(column, index.isna())
 
 
-def _zone_name(zone: Any) -> str:
+def zone_name(zone: Any) -> str:
     """A name that pandas can read back. The instants stay right where UTC has to stand in."""
     if zone is None:
         return ""

@@ -182,7 +182,8 @@ def _codes(grouping: Grouping, table: Table) -> tuple[Codes, list[Any]]:
         if (near := grouping.known.near(label)) is not None:
             warn(
                 f"{grouping.name!r} has the new level {label!r}, which differs from {near!r} only "
-                "in case or spaces. It counts as a new group; correct it if they are the same.",
+                "in case or spaces, or in how a number is written. It counts as a new group; "
+                "correct it if they are the same.",
                 DataWarning,
             )
             break

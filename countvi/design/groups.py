@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from countvi.arrays import Array, Codes
+from countvi.design.column import Column
 from countvi.design.layout import Covariance, Factor
 from countvi.design.levels import Levels, crossed
 from countvi.design.rows import Membership
@@ -19,6 +20,7 @@ from countvi.errors import DataError
 from countvi.formula import Term
 
 UNKNOWN = -1
+_EXACT = 2.0**53  # floats hold every whole number up to this
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,8 @@ class Grouping:
     def codes(self, table: Table) -> tuple[Codes, list[Any]]:
         """Each row's level, and the unseen levels."""
         columns = [table.column(expression) for expression in self.expressions]
+        for column in columns:
+            _check_exact(column, self.name)
         return self.known.codes(*crossed(columns), self.name)
 
     def membership(self, codes: Codes, values: Values) -> Membership:
@@ -81,6 +85,14 @@ class Grouping:
     def _runs(self) -> list[slice]:
         ends = np.cumsum(self.sizes).tolist()
         return [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
+
+
+def _check_exact(column: Column, name: str) -> None:
+    if column.values.dtype.kind == "f" and (largest := np.abs(column.values).max()) > _EXACT:
+        raise DataError(
+            f"The groups {name!r} are numbers too long for a float to tell apart, such as "
+            f"{largest:.0f}, so some may have merged. Read the column as text."
+        )
 
 
 def possible_nestings(groupings: tuple[Grouping, ...], streaming: bool) -> list[tuple[int, int]]:

@@ -1,5 +1,6 @@
 """The levels of a factor, and the code of each."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,9 @@ import pandas as pd
 from countvi.arrays import Codes, State
 from countvi.design.column import Column, dates, factorize
 from countvi.errors import DataError
+from countvi.formula.syntax import folded
+
+_WHOLE = re.compile(r"0*(\d+)(\.0+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +61,20 @@ class Levels:
         # Copying the table is far quicker than hashing every label again.
         added = {label: len(self) + at for at, label in enumerate(labels)}
         vars(levels)["code_of"] = self.code_of | added
+        vars(levels)["_by_likeness"] = self._by_likeness | Levels(labels)._by_likeness
         return levels
 
-    def near(self, label: Any) -> str | None:
-        """A known level that differs from `label` only in case or outer spaces."""
-        if not isinstance(label, str):
-            return None
-        bare = label.strip()
-        spellings = (bare, bare.lower(), bare.upper(), bare.title(), bare.capitalize())
-        return next((spelling for spelling in spellings if spelling in self.code_of), None)
+    def near(self, label: Any) -> Any:
+        """A known level that differs from `label` only in how it is written, or None."""
+        plain = _likeness(label)
+        code = self.code_of.get(plain)
+        return self._by_likeness.get(plain) if code is None else self.labels[code]
+
+    @cached_property
+    def _by_likeness(self) -> dict[Any, Any]:
+        """Only the levels that `code_of` would not find."""
+        pairs = zip(map(_likeness, self.labels), self.labels, strict=True)
+        return {plain: label for plain, label in pairs if plain != label}
 
     def to_state(self) -> State:
         first = self.labels[0]
@@ -110,6 +119,18 @@ def tidied(labels: list[Any]) -> list[Any]:
     if isinstance(labels[0], float) and all(float(label).is_integer() for label in labels):
         return [int(label) for label in labels]
     return labels
+
+
+def _likeness(label: Any) -> Any:
+    """What is left of a label after a spreadsheet or a change of dtype has been at it."""
+    if isinstance(label, tuple):
+        return tuple(map(_likeness, label))
+    if isinstance(label, str):
+        whole = _WHOLE.fullmatch(text := folded(label))
+        return whole[1] if whole else text
+    if isinstance(label, float) and not label.is_integer():
+        return float(f"{label:.6g}")
+    return label
 
 
 def _conformed(label: Any, known: Any, name: str) -> Any:

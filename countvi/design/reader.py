@@ -29,10 +29,9 @@ class Reader:
                     f"The model was fitted without {role}=, so new rows cannot have it. An "
                     "offset() in the formula is read from the data's columns."
                 )
-            if role in self.extras and extras.setdefault(role, self.extras[role]) is None:
+        for role, column in self.extras.items():
+            if (weighted or role != "weights") and extras.setdefault(role, column) is None:
                 raise DataError(f"The fit had {role}= as an array, so give {role}= for these rows.")
-        if weighted and self.extras.get("weights") is not None:
-            extras.setdefault("weights", self.extras["weights"])
         return extras
 
     def read(

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -25,7 +27,7 @@ class Source:
 
     def read(self, name: str) -> Column:
         if name not in self.names:
-            raise DataError(no_such_column(name, self.names))
+            raise DataError(no_such_column(name, self.names, self.index))
         if self.names.count(name) > 1:
             raise DataError(f"The data has several columns named {name!r}. Rename or drop some.")
         values = self.fetch(self.names.index(name))
@@ -58,6 +60,11 @@ def is_dask(data: Any) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "columns")
 
 
+def check_fits_partitions(role: str, given: Any) -> None:
+    if not isinstance(given, str | Real | None):
+        raise DataError(f"With a Dask frame, {role}= must be the name of one of its columns.")
+
+
 def to_source(data: Any) -> Source:
     if isinstance(data, pd.DataFrame):
         keys = data.columns.tolist()
@@ -75,13 +82,18 @@ def to_source(data: Any) -> Source:
         return _from_mapping({name: data[name] for name in data.dtype.names})
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
         return to_source(pd.DataFrame(data))
+    if library.startswith("dask") or hasattr(data, "collect"):
+        call = "compute" if library.startswith("dask") else "collect"
+        raise DataError(f"This needs rows that are in memory, so call .{call}() on the lazy frame.")
     raise DataError(
         "The data must be a pandas or polars frame, an Arrow table or a dict of columns, not "
-        f"{type(data).__name__}. A lazy frame needs .collect() or .compute() here."
+        f"{type(data).__name__}."
     )
 
 
-def no_such_column(name: str, names: Sequence[str]) -> str:
+def no_such_column(name: str, names: Sequence[str], index: pd.Index | None) -> str:
+    if index is not None and name in index.names:
+        return f"{name!r} is in the data's index, and not a column. Use data.reset_index()."
     shown = ", ".join(map(repr, names[:_SHOWN_COLUMNS])) + ", ..." * (len(names) > _SHOWN_COLUMNS)
     return f"The data has no column {name!r}.{_hint(name, names)} Its columns are: {shown}."
 
@@ -93,6 +105,8 @@ def _hint(name: str, names: Sequence[str]) -> str:
         return " The file seems to have been read with the wrong separator: set sep=."
     if any(mark in other for other in names for mark in _MISREAD_ENCODING):
         return f"{suggestion(name, names)} Some names look garbled: set encoding= to read the file."
+    if twins := [other for other in names if normalize("NFC", other) == normalize("NFC", name)]:
+        return f" It has {twins[0]!a}, whose accents are stored in another way: rename that."
     if longer:
         return f" Did you mean {longer[0]!r}? Write it in backticks: `{longer[0]}`."
     if any(other.startswith("Unnamed: ") for other in names[1:]):

@@ -1,23 +1,29 @@
 """Checks on text: numbers or dates that arrived as text, and levels that are nearly the same."""
 
 import re
-import unicodedata
 from typing import Any
 
+from countvi.design.limits import MAX_DENSE_COLUMNS
 from countvi.design.notes import Notes, listed
 from countvi.errors import DataError
 from countvi.formula import Expression
+from countvi.formula.syntax import folded
 
 MAX_CODED_LEVELS = 30
 MAX_BINNED_LEVELS = 10
+MAX_UNCONFIRMED_LEVELS = 100
 
 _NUMBER = re.compile(
     r"\s*[<>≤≥~=]*\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,'’_\s]*([eE][-+]?\d+)?\s*[%$€£*)]?\s*"
 )
 _WITH_UNIT = re.compile(r"\s*[-+]?\d[\d.,\s]*([^\W\d]|[°/ ]){1,6}\s*")
+_DRESSED = re.compile(r"\W*([A-Z]{3} )?[-+]?\d+[.,:/]\d.*")  # "EUR 1.50", "9:30", "2.5 mg/m3"
 _WHOLE = re.compile(r"-?\d+")
 _PLAIN = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
-_DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([T ].*)?")
+_DATE = re.compile(
+    r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
+    r"|\d\d?[-. ]+[^\W\d]{3,9}[-., ]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4})([T ].*)?"
+)
 _BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing", "nd"}
 
 
@@ -39,12 +45,22 @@ def check_meant_as_factor(
     factor: Expression, labels: list[Any], declared: bool, notes: Notes
 ) -> None:
     """Refuse, or at least remark on, a factor whose levels look like measurements."""
-    if not isinstance(labels[0], str) or (declared and len(labels) <= MAX_CODED_LEVELS):
-        return
+    if isinstance(labels[0], str) and (not declared or len(labels) > MAX_CODED_LEVELS):
+        _check_numerals(factor, labels, declared, notes)
+    many = MAX_UNCONFIRMED_LEVELS < len(labels) <= MAX_DENSE_COLUMNS  # more are refused later
+    if many and (not declared or isinstance(labels[0], float)):
+        notes.warn(
+            f"{factor.name!r} is used as a fixed factor with {len(labels):,} levels, such as "
+            f"{labels[0]!r}. Write C({factor.text}) to confirm that, or (1 | {factor.text}) for a "
+            "random effect. If it holds measurements, convert it to numbers."
+        )
+
+
+def _check_numerals(factor: Expression, labels: list[str], declared: bool, notes: Notes) -> None:
     name, spelt = factor.name, factor.text
     filled = [label for label in labels if label.strip().casefold() not in _BLANKS]
     many = len(labels) > MAX_CODED_LEVELS
-    patterns = (_NUMBER, _DATE, _WITH_UNIT) if many else (_NUMBER,)
+    patterns = (_NUMBER, _DATE, _WITH_UNIT, _DRESSED) if many else (_NUMBER,)
     numbers = [label for label in filled if any(p.fullmatch(label) for p in patterns)]
     only_bounds = all(label.lstrip()[0] in "<>≤≥" for label in numbers)  # as in "<20", "20-40"
     if only_bounds or 2 * len(numbers) < len(filled):
@@ -66,8 +82,7 @@ def check_spellings(name: str, labels: list[Any], notes: Notes) -> None:
     seen: dict[str, str] = {}
     twins = []
     for label in labels:
-        folded = "".join(unicodedata.normalize("NFKC", label).casefold().split())
-        if (first := seen.setdefault(folded, label)) != label:
+        if (first := seen.setdefault(folded(label), label)) != label:
             twins.append(f"{first!r} and {label!r}")
     if twins:
         notes.warn(

@@ -24,7 +24,7 @@ from countvi.design.reader import Reader, index_of
 from countvi.design.recipe import Model
 from countvi.design.rows import Rows
 from countvi.design.scope import Scope
-from countvi.design.sources import Source, is_dask, no_such_column, to_source
+from countvi.design.sources import Source, check_fits_partitions, is_dask, no_such_column, to_source
 from countvi.design.structure import build_model
 from countvi.design.survey import Survey, predictors, survey
 from countvi.design.table import Table, check_missing_option, describe_missing, read_table
@@ -74,12 +74,14 @@ def learn(
     names = scope.columns_of(expressions)
     for name in [*names, *named]:
         if name not in columns:
-            raise (FormulaError if name in names else DataError)(no_such_column(name, columns))
+            message = no_such_column(name, columns, source and source.index)
+            raise (FormulaError if name in names else DataError)(message)
     tables = _tables(data, source, names, extras, scope)
     scope = learn_calls(expressions, tables, scope)
     tables = tables.map(partial(Table.with_scope, scope=scope))
     notes = Notes()
     found = checked_survey(parsed, tables, missing, notes)
+    cautions.warn_of_repeated_offsets(parsed, extras, notes)
     model = build_model(parsed, found, context, _mapping(ranges, "ranges"), notes)
     zoned = {
         e.name: bool(k.zone) for e, k in found.kinds.items() if e.is_column and k.zone is not None
@@ -143,7 +145,8 @@ def train(
         return Training(design, rows, None, None, None, *totals, {})
     table, whole = tables.part, index_of(source)
     index = whole if table.length == len(whole) else whole[table.complete]
-    values = {s.name: tuple(v.read(table) for v in s.inputs) for s in design.smooths}
+    # Copies, or a later edit of the caller's columns would reach the checks and plots.
+    values = {s.name: tuple(v.read(table).copy() for v in s.inputs) for s in design.smooths}
     return Training(design, rows, index, table.complete, whole, *totals, values)
 
 
@@ -159,8 +162,7 @@ def _tables(
     if source is not None:
         return InMemory(read_table(source, names, extras, scope))
     for role, given in extras.items():
-        if not isinstance(given, str | int | float):
-            raise DataError(f"With a Dask frame, {role}= must be the name of one of its columns.")
+        check_fits_partitions(role, given)
     wanted = {*names, *extras.values()}
     partitions = data[[name for name in data.columns if str(name) in wanted]].to_delayed()
     return Lazy(partitions).map(partial(_read_partition, names, extras, scope))

@@ -1,6 +1,6 @@
 """Finds aliased columns, and a basis for the rest that does not depend on their units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
@@ -125,6 +125,4 @@ def whitened(first: Whitening, sums: Array) -> tuple[Whitening, Array]:
     """The final basis, and the coefficients on it that come nearest to the constant 1."""
     root = np.linalg.cholesky(sums[:-1]).T
     to_beta = np.ascontiguousarray(first.to_beta @ dtrtri(root)[0])
-    return Whitening(first.kept, first.aliased, to_beta, first.relations, first.slack), root @ sums[
-        -1
-    ]
+    return replace(first, to_beta=to_beta), root @ sums[-1]

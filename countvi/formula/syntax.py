@@ -1,6 +1,7 @@
 """Faults in a formula's text, shown at their place."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 
 from countvi.errors import FormulaError
@@ -17,9 +18,14 @@ def error_at(formula: str, position: int, message: str) -> FormulaError:
 
 def suggestion(name: str, candidates: Iterable[str]) -> str:
     """A sentence that offers the nearest candidate, or nothing if none is near."""
-    folded = {"".join(candidate.casefold().split()): candidate for candidate in candidates}
-    near = difflib.get_close_matches("".join(name.casefold().split()), folded, n=1)
-    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+    spelling = {folded(candidate): candidate for candidate in candidates}
+    near = difflib.get_close_matches(folded(name), spelling, n=1)
+    return f" Did you mean {spelling[near[0]]!r}?" if near else ""
+
+
+def folded(text: str) -> str:
+    """Without case or spaces, and with one form for characters that look the same."""
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def closing_brackets(formula: str) -> dict[int, int]:

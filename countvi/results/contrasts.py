@@ -38,6 +38,8 @@ def contrast_matrix(
 
 def _by_name(given: Any) -> tuple[list[Any], Sequence[Mapping[Any, Any]]]:
     """Any labels, and the combinations; neither, if they don't name their coefficients."""
+    if isinstance(given, pd.DataFrame | pd.Series) and not given.keys().is_unique:
+        raise ValueError("A coefficient is named twice in the combinations. Name each once.")
     if isinstance(given, pd.DataFrame):
         return list(given.index), given.fillna(0).to_dict("records")
     if isinstance(given, pd.Series):

@@ -4,6 +4,7 @@ A curve is the linear predictor with the smooth's variables (and level of `by=`)
 other term at its average over the training rows, less the average linear predictor.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,8 +70,9 @@ class Term:
     def numbers(self, at: Any) -> Array:
         """The user's values of the variables, as a grid."""
         names = self.smooth.variables
-        if hasattr(at, "keys") and not hasattr(at, "dtype"):
-            if missing := [name for name in names if name not in at]:
+        if isinstance(at, Mapping) or hasattr(at, "columns"):
+            given = getattr(at, "column_names", at)  # an Arrow table has no `in`
+            if missing := [name for name in names if name not in given]:
                 raise DataError(f"at= has no values for {missing[0]!r}, which {self} needs.")
             at = [at[name] for name in names]
         elif len(names) == 1:

@@ -16,7 +16,6 @@ from countvi.inference.posterior import Posterior
 from countvi.inference.record import Convergence
 from countvi.results.arguments import check_flag
 
-NO_ROWS: Any = None
 _BLOCK_CELLS = 150_000
 _BLOCK_ROWS = (128, 4_096)
 
@@ -62,7 +61,7 @@ class Fitted:
         raise AttributeError(f"Results cannot be changed, so {name!r} cannot be deleted.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        training = self._training if self._has_rows else replace(self._training, rows=NO_ROWS)
+        training = self._training if self._has_rows else replace(self._training, rows=None)
         return type(self), (training, self._posterior)
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import State
+from countvi.design.column import zone_name
 
 # Objects that their own text rebuilds. A subclass comes before its parent.
 _AS_TEXT: dict[str, tuple[type, Any]] = {
@@ -46,9 +47,10 @@ def _values(index: Any) -> State:
         case pd.PeriodIndex():
             return {"type": "periods", "ticks": index.asi8, "freq": index.freqstr}
         case pd.DatetimeIndex() | pd.TimedeltaIndex():
-            naive = index if _zone(index) is None else pd.DatetimeIndex(index).tz_convert(None)
+            zone = zone_name(getattr(index, "tz", None)) or None
+            naive = index if zone is None else pd.DatetimeIndex(index).tz_convert(None)
             ticks, dtype = naive.to_numpy().view("i8"), str(naive.dtype)
-            clock = {"dtype": dtype, "zone": _zone(index), "freq": index.freqstr}
+            clock = {"dtype": dtype, "zone": zone, "freq": index.freqstr}
             return {"type": "times", "ticks": ticks, **clock}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf":
         return {"type": "numbers", "values": index.to_numpy()}
@@ -79,16 +81,6 @@ def _index(state: State) -> pd.Index:
         return objects.astype(state["dtype"])
     except (TypeError, ValueError, ImportError, NotImplementedError):
         return objects  # the dtype belongs to a library, or a version of one, that is absent
-
-
-def _zone(index: Any) -> str | None:
-    """A name that pandas can read back. The instants stay right where UTC has to stand in."""
-    if getattr(index, "tz", None) is None:
-        return None
-    try:
-        return str(pd.Timestamp(0, tz=str(index.tz)).tz)
-    except (KeyError, ValueError, OSError):
-        return "UTC"
 
 
 def _times(state: State) -> pd.Index:

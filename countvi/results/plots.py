@@ -57,6 +57,8 @@ class Plots(Estimates, Smooths):
         check_choice("which", which, ("linear", "mean"))
         check_flag("rug", rug)
         check_flag("residuals", residuals)
+        if together is not None:
+            check_flag("together", together)
         tails(alpha)
         known = [smooth.name for smooth in self._design.smooths]
         chosen = [Term.named(self._design, name) for name in _chosen(terms, known, "smooths")]

@@ -11,7 +11,7 @@ from countvi.arrays import Array, Codes
 from countvi.design import Design, is_dask
 from countvi.design.parts import Lazy
 from countvi.design.rows import Rows
-from countvi.errors import DataError
+from countvi.design.sources import check_fits_partitions
 from countvi.inference.posterior import Posterior
 from countvi.inference.sampling import Draws
 from countvi.inference.threads import numerics
@@ -234,8 +234,7 @@ def _predict_lazily(
     from dask.dataframe.utils import make_meta
 
     for role in ("offset", "exposure"):
-        if not isinstance(options[role], str | int | float | None):
-            raise DataError(f"With a Dask frame, {role}= must be the name of one of its columns.")
+        check_fits_partitions(role, options[role])
     predict = partial(_predict_partition, design, posterior, which, options)
     # On the frame's empty template, so that a missing column is an error now and not later.
     template = predict(make_meta(frame))

@@ -9,7 +9,6 @@ from countvi.design.parts import InMemory
 from countvi.design.rows import Band, Membership, Rows
 from countvi.inference.posterior import Posterior
 from countvi.inference.state import posterior_from_state, posterior_to_state
-from countvi.results.fitted import NO_ROWS
 from countvi.results.labels import index_from_state, index_to_state
 
 
@@ -29,7 +28,7 @@ def fit_from_state(state: State, context: Mapping[str, Any] | None) -> tuple[Tra
     design, kept = Design.from_state(state["design"], context), state["rows"]
     training = Training(
         design=design,
-        rows=NO_ROWS if kept is None else InMemory(_rows_from_state(kept)),
+        rows=None if kept is None else InMemory(_rows_from_state(kept)),
         index=None if kept is None else index_from_state(kept["index"]),
         complete=None,
         full_index=None,

@@ -84,6 +84,43 @@ def test_declared_categories_choose_the_reference_level():
     assert learn("y ~ f", data).design.coef_names == ("Intercept", "f[T.a]", "f[T.b]")
 
 
+@pytest.mark.filterwarnings("ignore::countvi.errors.DataWarning")
+@pytest.mark.parametrize(("ordered", "first"), [(True, 2004), (False, 2001)])
+def test_an_arrow_dictionary_of_numbers_is_a_factor(ordered, first):
+    data, years = sample(), [2004, 2003, 2002, 2001]
+    data["year"] = pd.Categorical(data.year.where(data.index > 0), years, ordered=ordered)
+    names = learn("y ~ year", pa.table(data)).design.coef_names
+    assert set(names[1:]) == {f"year[T.{year}]" for year in years if year != first}
+
+
+def test_long_ids_stay_apart_or_are_refused():
+    data = sample().assign(g=lambda d: d.g + 10**17)
+    decimals = data.assign(g=[Decimal(g) for g in data.g])
+    assert learn("y ~ (1 | g)", decimals).design.layout.factors[0].n_levels == 12
+    for rounded in (data.g.astype(float), [g * 1000 for g in data.g.tolist()]):
+        with pytest.raises(DataError, match=r"'g'.*too long.*as text"):
+            learn("y ~ (1 | g)", data.assign(g=rounded))
+
+
+def test_a_later_edit_of_the_data_does_not_reach_the_fit():
+    data = {"y": np.arange(9), "x": np.arange(9.0)}
+    training = learn("y ~ s(x)", data)
+    data["x"][:] = 0
+    assert training.smooth_values["s(x)"][0].tolist() == list(range(9))
+
+
+def test_a_column_that_is_there_in_another_form_is_pointed_out():
+    with pytest.raises(FormulaError, match="reset_index"):
+        learn("y ~ (1 | g)", sample().set_index("g"))
+    with pytest.raises(FormulaError, match="accents"):
+        learn("y ~ a\xf1o", sample().rename(columns={"x": "an\u0303o"}))
+
+
+def test_an_exposure_given_twice_gets_a_warning():
+    with pytest.warns(DataWarning, match=r"'e'.*counts twice"):
+        learn("y ~ offset(log(e))", sample(), exposure="e")
+
+
 def numbers_as_text(data, form):
     return data.assign(x=[form(at, x) for at, x in enumerate(data.x)])
 
@@ -97,6 +134,9 @@ def numbers_as_text(data, form):
         (lambda at, x: "n/a" if at == 9 else round(3 * x), "n/a"),
         (lambda at, x: "<5" if at == 9 else str(x), "<5"),
         (lambda at, x: f"{at} kg", "0 kg"),
+        (lambda at, x: f"EUR {at}.50", "EUR 0.50"),
+        (lambda at, x: f"{at // 60}:{at % 60:02}", "0:00"),
+        (lambda at, x: f"{1 + at % 28} May {2000 + at}", "to_datetime"),
         (lambda at, x: str(dt.date(2020, 1, 1) + dt.timedelta(at)), "to_datetime"),
     ],
 )
@@ -127,6 +167,8 @@ def test_text_that_is_plainly_a_factor_passes():
         ("f + (1 | f)", lambda d: {}, "both a fixed factor and a random"),
         ("f + (1 | h)", lambda d: {"h": d.f + "!"}, "both a fixed factor and a random"),
         ("(1 | f) + (1 | h)", lambda d: {"h": d.f + "!"}, "same way"),
+        ("x", lambda d: {"x": d.x.map("about {}".format), "y": 1}, "factor with 240 levels"),
+        ("x", lambda d: {"x": d.x.astype("category"), "y": 1}, "factor with 240 levels"),
         ("(1 | x)", lambda d: {}, "fractional"),
         ("offset(e)", lambda d: {"e": d.e * 1000}, "exposure="),
         ("s(x, z)", lambda d: {"x": d.x * 1000}, r"scale\(x\)"),

@@ -111,6 +111,35 @@ def test_exposure_is_remembered_by_name_only():
         learn("y ~ 1", data, exposure=data.e[::-1])
 
 
+def test_weights_that_came_as_an_array_are_needed_to_learn_from_new_rows():
+    data = sample()
+    design = learn("y ~ 1", data, weights=data.w).design
+    assert design.extended(data, weights=2)[1].rows.total == 480
+    with pytest.raises(DataError, match="give weights="):
+        design.extended(data)
+
+
+@pytest.mark.parametrize(
+    ("known", "new"),
+    [
+        ("007", 7),
+        ("7", "7.0"),
+        ("McKay ", "mckay"),
+        ("\xe9", "e\u0301"),
+        (np.float32(0.1), 0.1),
+    ],
+)
+@pytest.mark.parametrize("group", ["g", "g:h"])
+@pytest.mark.filterwarnings("ignore:The groups")
+def test_a_known_group_in_another_spelling_gets_a_warning(known, new, group):
+    data = {"y": [1, 2, 3, 4], "g": [known, known * 2] * 2, "h": 1}
+    design = learn(f"y ~ (1 | {group})", data).design
+    grown = learn(f"y ~ (1 | {group})", data | {"g": known * 2}, streaming=True).design
+    for each in (design, grown.extended(data)[0]):
+        with pytest.warns(DataWarning, match="counts as a new group"):
+            each.encode({"g": new, "h": 1})
+
+
 def test_a_stream_grows_a_new_design_and_leaves_the_old():
     design = learn("y ~ s(x) + (1 | f/g)", sample(600), streaming=True).design
     grown, encoded = design.extended({"y": [0, 0], "x": 0.5, "f": ["new", "b"], "g": 99})

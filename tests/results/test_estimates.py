@@ -49,6 +49,7 @@ def test_every_form_of_a_contrast_means_the_same():
         ({"f[T.C]": 1}, r"no coefficient 'f\[T.C\]'"),
         ([1, 0], "has 4 coefficients"),
         ({"x": 0}, "not all zero"),
+        (pd.Series([1, 1], ["x", "x"]), "named twice"),
         ("x - Intercept", "dict of multipliers"),
     ],
 )
