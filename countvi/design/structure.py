@@ -15,7 +15,7 @@ from countvi.design.limits import MAX_GROUP_EFFECTS, check_dense_size
 from countvi.design.notes import Notes
 from countvi.design.recipe import Model
 from countvi.design.smooths import Smooth, supplied_terms
-from countvi.design.survey import Survey
+from countvi.design.survey import Survey, predictors
 from countvi.design.text import check_spellings
 from countvi.design.variables import Matrix, Variable
 from countvi.errors import FormulaError
@@ -32,6 +32,7 @@ def build_model(
     ranges: Mapping[str, Any],
     notes: Notes,
 ) -> Model:
+    _check_distinct(formula)
     coder = Coder(survey, context, notes)
     written = [tuple(map(coder.variable, term)) for term in formula.fixed]
     inputs = {t: (tuple(map(coder.number, t.variables)), coder.by(t)) for t in formula.smooths}
@@ -87,6 +88,15 @@ def _check_size(
     check_dense_size(widths)
     if not fixed.width:
         raise FormulaError("The model has no fixed column. Keep the intercept, or add a term.")
+
+
+def _check_distinct(formula: Formula) -> None:
+    """Variables are kept by name, so a column named `log(x)` would stand in for the call."""
+    variables = [expression.name for expression in {*formula.factors, *predictors(formula)}]
+    for names in (variables, list(map(term_name, formula.groups))):
+        if len(set(names)) < len(names):
+            name = Counter(names).most_common(1)[0][0]
+            raise FormulaError(f"{name!r} is both a column and a term's name. Rename the column.")
 
 
 def _check_names(fixed: Matrix) -> None:

@@ -56,6 +56,10 @@ class Term:
         matrix = self.design.curve(curve.name, tuple(grid))
         if self.is_varying:
             return matrix
+        for common in self._common_curves():
+            at = common.columns
+            penalised = self.design.curve(common.name, tuple(grid))[:, at]
+            matrix[:, at] = penalised - self.design.dense_mean[at]
         return matrix + self._shift(curve) + on_response * self.design.dense_mean
 
     def grid(self, ranges: Any, points: int) -> Array:
@@ -86,6 +90,16 @@ class Term:
 
     def __str__(self) -> str:
         return self.smooth.name
+
+    def _common_curves(self) -> list[Curve]:
+        """The `s(x)` of `s(x) + s(x, by=g)`. They share a line, so a level's curve needs both."""
+        own = self.smooth
+        return [
+            other.curves[0]
+            for other in self.design.smooths
+            if own.by is not None and other.by is None
+            if (other.variables, other.period) == (own.variables, own.period)
+        ]
 
     def _shift(self, curve: Curve) -> Array:
         """What turns the design's uncentred curve into the centred one."""

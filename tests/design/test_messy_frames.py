@@ -116,6 +116,12 @@ def test_a_column_that_is_there_in_another_form_is_pointed_out():
         learn("y ~ a\xf1o", sample().rename(columns={"x": "an\u0303o"}))
 
 
+@pytest.mark.parametrize("right", ["log(x) + s(`log(x)`)", "(1 | f:g) + (1 | `f:g`)"])
+def test_a_column_may_not_share_its_name_with_another_term(right):
+    with pytest.raises(FormulaError, match="Rename the column"):
+        learn(f"y ~ {right}", sample().assign(**{"log(x)": range(240), "f:g": 1}))
+
+
 def test_an_exposure_given_twice_gets_a_warning():
     with pytest.warns(DataWarning, match=r"'e'.*counts twice"):
         learn("y ~ offset(log(e))", sample(), exposure="e")

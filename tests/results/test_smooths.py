@@ -84,3 +84,9 @@ def test_unknown_terms_and_levels_are_named():
         fitted("spline").smooth_difference("s(x)", "b", "a")
     with pytest.raises(countvi.DataError, match="no values for 'w'"):
         fitted("surface").smooth("s(x,w)", {"x": [0.5]})
+
+
+def test_a_levels_curve_includes_the_curve_that_all_levels_share():
+    fit = countvi.glmm("y ~ s(x, k=6) + s(x, by=f, k=4)", frame(), family="poisson")
+    new = pd.DataFrame({"x": [0.1, 0.4, 0.9], "f": "b"})
+    assert_allclose(fit.smooth("s(x):f[b]", new, which="mean")["mean"], fit.predict(new))
