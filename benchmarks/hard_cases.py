@@ -41,6 +41,13 @@ def skewed():
     return pd.DataFrame({"y": y, "x": x, "f": f})
 
 
+def rare_levels():
+    rng, f = np.random.default_rng(8), np.arange(270) % 9
+    x = rng.lognormal(0, 0.7, 270)
+    y = simulate.counts(rng, np.linspace(-2.6, 0, 9)[f] + 0.15 * x, 1.5)
+    return pd.DataFrame({"y": y, "x": x, "f": np.array(list("abcdefghi"))[f]})
+
+
 def many_curves(levels=30):
     rng = np.random.default_rng(3)
     g, x = np.arange(25 * levels) % levels, rng.random(25 * levels)
@@ -66,6 +73,7 @@ CASES = {
     "one row a group": (GROUPED, lambda: simulate.grouped(6, 200, 1, 6, 4, 0.5)[0]),
     "near Poisson": ("y ~ x + offset(log(e)) + (1 | g)", near_poisson),
     "skewed x, nine levels": ("y ~ f + s(x, k=10)", skewed),
+    "rare levels": ("y ~ x + f", rare_levels),
     "sparse, crossed": ("y ~ x + (1 | a) + (1 | b)", sparse_crossed),
     "nested": ("y ~ x + (1 | school/class)", lambda: simulate.nested(12, 6, classes=3, size=6)),
     "3 × 3 covariance": ("y ~ x + z + (1 + x + z | g)", three_slopes),

@@ -231,3 +231,26 @@ def test_ctrl_c_leaves_nothing_behind(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         countvi.glmm("y ~ x", pd.DataFrame(frame()), progress=True)
     assert (threadpool_info(), np.geterr()) == before
+
+
+@pytest.mark.parametrize("source", ["frame", "weights", "dask", "thinned"])
+def test_a_level_with_few_events_has_its_log_gamma_posterior(source, monkeypatch):
+    events = np.array([2, 2, 3, 5, 10])
+    y = (np.arange(200) < events[:, None]).ravel().astype(int)
+    data, options = pd.DataFrame({"y": y, "f": np.repeat(list("abcde"), 200)}), {}
+    levels = data[::200]
+    if source == "weights":
+        data, options = data.value_counts().reset_index(), {"weights": "count"}
+    elif source == "dask":
+        data = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=3)
+    elif source == "thinned":
+        monkeypatch.setattr("countvi.inference.lopsided._MOST_CELLS", 2000)
+    flat = countvi.Priors(sigma_beta=1e3)
+    fit = countvi.glmm("y ~ 0 + f", data, family="poisson", priors=flat, **options)
+
+    exact, tails = stats.loggamma(events, loc=-np.log(200)), [[0.025], [0.975]]
+    predicted = fit.get_prediction(levels).summary_frame()[["mean_ci_lower", "mean_ci_upper"]]
+    draws = fit.predict_draws(levels, "linear", draws=50_000, seed=0)
+    for ends in (fit.conf_int().T, np.log(predicted).T, np.quantile(draws, [0.025, 0.975], axis=0)):
+        assert np.abs(exact.cdf(ends) - tails).max() < 0.007  # a Normal q is 0.03 off
+    np.testing.assert_allclose(fit.bse, exact.std(), rtol=0.03)

@@ -6,11 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.inference.algebra import Cholesky
+from countvi.inference.algebra import Cholesky, times
 from countvi.inference.prior import Prior
+from countvi.inference.skewed import MOST_SKEWNESS, third_moment, widening
 
 _BATCH_CELLS = 400_000
-_MOST_SKEWNESS = 0.9
+
+
+@dataclass(frozen=True)
+class Leaning:
+    """Combinations of the dense coefficients that are skewed. At the mode they are white."""
+
+    combinations: Array  # (directions, dense)
+    skewness: Array
+
+    def at(self, factor: Cholesky) -> tuple[Array, Array]:
+        """At a node: unit vectors in the corner's noise, as rows, and their skewness."""
+        vectors = self.combinations @ factor.inverse_root[..., : self.combinations.shape[1]].mT
+        sds = np.sqrt(np.vecdot(vectors, vectors))
+        # Like the log of a rate, a direction is skewed in proportion to its sd.
+        skewness = np.clip(self.skewness * sds, -MOST_SKEWNESS, MOST_SKEWNESS)
+        return vectors / sds[..., None], skewness
 
 
 @dataclass(frozen=True)
@@ -22,13 +38,14 @@ class Quadratics:
     gradients: Array  # (atoms + shifts, coefficients); a shift moves the mean and nothing else
     # (atoms, levels): minus the third derivative in the first tier's effects, where it is known.
     skews: Array | None = None
+    leaning: Leaning | None = None
 
     def skewness(self, blends: Array, factor: Cholesky) -> Array | None:
         """Of each of those effects, given all else. It also widens them by `widening`."""
         if self.skews is None:
             return None
         third = blends[..., : len(self.skews)] @ self.skews
-        return np.clip(-third / factor.strips[0][..., 0, :] ** 3, -_MOST_SKEWNESS, _MOST_SKEWNESS)
+        return np.clip(-third / factor.strips[0][..., 0, :] ** 3, -MOST_SKEWNESS, MOST_SKEWNESS)
 
 
 @dataclass(frozen=True)
@@ -43,12 +60,19 @@ class Conditionals:
     def means(self) -> Array:
         return self.centre + self.factor.backward(self.white)
 
-    def leading(self, to_beta: Array) -> tuple[Array, Array]:
-        """Means and variances of the reported fixed effects, at no cost in the number of groups."""
+    def leading(self, to_beta: Array, leaning: Leaning | None) -> tuple[Array, Array, Array]:
+        """Three moments of the reported fixed effects, at no cost in the number of groups."""
         root = self.factor.inverse_root[..., : len(to_beta)] @ to_beta.T
         shift = self.white[:, None, : root.shape[-2]] @ root
         means = to_beta @ self.centre[: len(to_beta)] + shift[:, 0]
-        return means, np.einsum("bij,bij->bj", root, root)
+        variances = np.einsum("bij,bij->bj", root, root)
+        if leaning is None:
+            return means, variances, np.zeros_like(means)
+        units, skewness = leaning.at(self.factor)
+        loadings = units @ root
+        squares = loadings * loadings
+        variances += times(squares.mT, widening(skewness) - 1)
+        return means, variances, times((squares * loadings).mT, third_moment(skewness))
 
 
 def condition(
@@ -75,19 +99,11 @@ def log_evidence(prior: Prior, sites: Quadratics, blends: Array, thetas: Array) 
     return np.concatenate([c.log_evidence for _, c in condition(prior, sites, blends, thetas)])
 
 
-def evaluate_nodes(
-    prior: Prior, sites: Quadratics, blends: Array, thetas: Array
-) -> tuple[Array, Array, Array]:
-    """Each node's log evidence, and its means and variances of the reported fixed effects."""
+def evaluate_nodes(prior: Prior, sites: Quadratics, blends: Array, thetas: Array) -> list[Array]:
+    """Each node's log evidence, and its three moments of the reported fixed effects."""
     to_beta, batches = prior.structure.layout.to_beta, condition(prior, sites, blends, thetas)
-    parts = [(batch.log_evidence, *batch.leading(to_beta)) for _, batch in batches]
-    heights, means, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return heights, means, variances
-
-
-def widening(skewness: Array) -> Array:
-    """The variance of a slightly skewed density, over that of the Normal q nearest to it."""
-    return 1 + skewness**2 / 2
+    parts = [(batch.log_evidence, *batch.leading(to_beta, sites.leaning)) for _, batch in batches]
+    return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
 
 def _blend(weights: Array, stack: Array) -> Array:

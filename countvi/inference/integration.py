@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.inference.frozen import Quadratics, evaluate_nodes, log_evidence
+from countvi.inference.frozen import Leaning, Quadratics, evaluate_nodes, log_evidence
 from countvi.inference.nodes import Nodes
 from countvi.inference.objective import Objective
 from countvi.inference.path import KappaPath, cover
@@ -36,7 +36,12 @@ class Integrand:
     """The posterior of κ and θ: the bound along the path, less its drop away from the ridge."""
 
     def __init__(
-        self, objective: Objective, path: KappaPath, axes: Transport, responses: list[Response]
+        self,
+        objective: Objective,
+        path: KappaPath,
+        axes: Transport,
+        responses: list[Response],
+        leaning: Leaning | None,
     ) -> None:
         self.objective, self.path, self.responses = objective, path, responses
         self.grid, log_masses = cover(objective, path)
@@ -46,7 +51,7 @@ class Integrand:
         ridge = path.weights(self.grid) @ path.thetas
         self.transport = replace(axes, masses=np.exp(log_masses - self._log_total), ridge=ridge)
         gradients = np.vstack([path.gradients, *(response.shifts for response in responses)])
-        self.sites = Quadratics(path.centre, path.precisions, gradients, path.skews)
+        self.sites = Quadratics(path.centre, path.precisions, gradients, path.skews, leaning)
         self._on_ridge = self._ridge_heights()
 
     def integrate(self) -> Integral:
@@ -81,7 +86,7 @@ class Integrand:
             for response in self.responses
         ]
         blends = np.hstack([self.path.weights(log_kappas), *shifts])
-        heights, means, variances = evaluate_nodes(objective.prior, self.sites, blends, thetas)
+        heights, *fixed = evaluate_nodes(objective.prior, self.sites, blends, thetas)
 
         heights = heights + thetas @ objective.tilt - self._on_ridge[atoms]
         log_weights = heights + log_jacobian
@@ -103,7 +108,7 @@ class Integrand:
         bounds = log_weights - self._gaps[atoms] - thetas @ objective.tilt
         evidence = self._log_total + np.logaddexp.reduce(bounds) - np.log(count)
         weights = _normalised(log_weights + gaps)
-        nodes = Nodes(weights, log_kappas, thetas, blends, means, variances)
+        nodes = Nodes(weights, log_kappas, thetas, blends, *fixed)
         return Integral(nodes, scores, float(evidence))
 
     def _ridge_heights(self) -> Array:

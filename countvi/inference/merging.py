@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.inference.algebra import sum_of_outer_products
-from countvi.inference.frozen import Quadratics, condition, widening
+from countvi.inference.algebra import Cholesky, sum_of_outer_products
+from countvi.inference.frozen import Leaning, Quadratics, condition
 from countvi.inference.nodes import Nodes
 from countvi.inference.prior import Prior
+from countvi.inference.skewed import third_moment, widening
 
 _MOST_COMPONENTS = 16
 _CELLS = 20_000_000
@@ -27,6 +28,7 @@ class Merged:
     log_kappas: Array  # (components,)
     thetas: Array  # (components, VARIANTS, θ): equally likely values, for unseen groups
     thirds: Array | None  # (levels,) what skewness adds to the first tier's third moments
+    leans: Array  # (directions, coefficients): a combination c has a third moment of Σ (leans c)³
     edf: Array  # (blocks,) of the penalised columns
 
 
@@ -39,6 +41,7 @@ def merge(prior: Prior, sites: Quadratics, nodes: Nodes) -> Merged:
     n_blocks = len(structure.layout.blocks)
     edf = np.array([float(block.size) for block in structure.layout.blocks])
     thirds = None if sites.skews is None else np.zeros(sites.skews.shape[1])
+    leans = np.zeros((len(sites.leaning.skewness) if sites.leaning else 0, means.shape[1]))
     for shift, covariance, members in zip(means, covariances, clusters, strict=True):
         weights, thetas = nodes.weights[members], nodes.thetas[members]
         shares = weights / weights.sum()
@@ -47,7 +50,9 @@ def merge(prior: Prior, sites: Quadratics, nodes: Nodes) -> Merged:
             if (skewness := sites.skewness(nodes.blends[members[at]], batch.factor)) is not None:
                 conditional = batch.factor.strips[0][:, 0] ** -2
                 structure.strips(own)[0][:, 0] += conditional * (widening(skewness) - 1)
-                thirds += weights[at] @ (skewness * (conditional * widening(skewness)) ** 1.5)
+                thirds += weights[at] @ (third_moment(skewness) * conditional**1.5)
+            if sites.leaning:
+                leans += _lean(sites.leaning, batch.factor, shares[at], weights[at], covariance)
             shift += shares[at] @ shifts
             covariance += shares[at] @ own
             covariance += sum_of_outer_products(structure, shifts * np.sqrt(shares[at, None]))
@@ -58,7 +63,24 @@ def merge(prior: Prior, sites: Quadratics, nodes: Nodes) -> Merged:
     log_kappas = np.array([nodes.weights[m] @ nodes.log_kappas[m] for m in clusters]) / weights
     of_groups = variances.is_sd & variances.of_groups
     thetas = np.stack([_variants(nodes, members, of_groups) for members in clusters])
-    return Merged(weights, means + sites.centre, covariances, log_kappas, thetas, thirds, edf)
+    return Merged(
+        weights, means + sites.centre, covariances, log_kappas, thetas, thirds, leans, edf
+    )
+
+
+def _lean(
+    leaning: Leaning, factor: Cholesky, shares: Array, weights: Array, covariance: Array
+) -> Array:
+    """Adds the nodes' widening to `covariance`, and returns their part of `Merged.leans`."""
+    structure, (units, skewness) = factor.structure, leaning.at(factor)
+    out = np.empty((units.shape[1], structure.n_coefficients))
+    noise = np.zeros((len(units), structure.n_coefficients))
+    for r, own in enumerate(skewness.T):
+        noise[:, : structure.corner_size] = units[:, r]
+        loadings, extra = factor.backward(noise), shares * (widening(own) - 1)
+        covariance += sum_of_outer_products(structure, loadings * np.sqrt(extra[:, None]))
+        out[r] = weights * np.cbrt(third_moment(own)) @ loadings
+    return out
 
 
 def _clusters(nodes: Nodes, most: int) -> list[Array]:

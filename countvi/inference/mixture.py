@@ -1,11 +1,13 @@
 """Finite mixtures of Normal distributions, for many quantities at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from countvi.arrays import Array
+from countvi.inference.skewed import MOST_SKEWNESS, unwarp, warp
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class NormalMixture:
         return np.sqrt(self.weights @ (self.variances + (self.means - self.mean) ** 2))
 
     def cdf(self, x: Array | float) -> Array:
-        return self.weights @ ndtr((x - self.means) / self._sds)
+        return self.weights @ ndtr((self._warped(unwarp, np.asarray(x)) - self.means) / self._sds)
 
     def quantile(self, probability: float) -> Array:
         """By Newton's method on the Normal score, kept inside a bracket."""
@@ -46,10 +48,18 @@ class NormalMixture:
             inside = (moved >= low[active]) & (moved <= high[active])
             x[active] = np.where(inside, moved, (low[active] + high[active]) / 2)
             active = active[~(inside & (np.abs(score - reached) < 1e-6))]
-        if self.third is None:
+        return self._warped(warp, x)
+
+    def __neg__(self) -> "NormalMixture":
+        third = None if self.third is None else -self.third
+        return NormalMixture(self.weights, -self.means, self.variances, third)
+
+    def _warped(self, function: Callable[[Array, Array], Array], x: Array) -> Array:
+        if self.third is None or not self.third.any():
             return x
-        # The Cornish-Fisher term, which is not to be trusted far into the tails.
-        return x + self.third / np.maximum(self.sd**2, 1e-200) * (min(score**2, 7) - 1) / 6
+        mean, sd = self.mean, np.maximum(self.sd, 1e-100)
+        skewness = np.clip(self.third / sd**3, -MOST_SKEWNESS, MOST_SKEWNESS)
+        return mean + sd * function((x - mean) / sd, skewness)
 
     @property
     def _sds(self) -> Array:

@@ -10,7 +10,7 @@ from countvi.arrays import Array
 
 @dataclass(frozen=True)
 class Nodes:
-    """Weighted values of κ and θ. Given a node, the coefficients are Normal."""
+    """Weighted values of κ and θ. Given a node, the coefficients are all but Normal."""
 
     weights: Array  # (nodes,)
     log_kappas: Array
@@ -18,6 +18,7 @@ class Nodes:
     blends: Array  # (nodes, atoms + shifts), weights on the stored sites
     fixed_means: Array  # (nodes, fixed), as reported
     fixed_variances: Array
+    fixed_thirds: Array
 
     def __getitem__(self, at: Array) -> "Nodes":
         """Some of the nodes, weighted to sum to one again."""

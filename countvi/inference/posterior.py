@@ -8,6 +8,7 @@ import numpy as np
 from countvi.arrays import Array, Codes
 from countvi.design.layout import Layout
 from countvi.design.rows import Membership, Rows
+from countvi.inference.algebra import column_dots
 from countvi.inference.blocks import Block, Projection, split
 from countvi.inference.frozen import Quadratics, condition
 from countvi.inference.hyper import InverseWisharts, SmoothedNodes
@@ -56,7 +57,9 @@ class Posterior:
         return self.hyper.describe(self.prior.variances, np.asarray(levels, dtype=float))
 
     def fixed(self) -> NormalMixture:
-        return NormalMixture(self.nodes.weights, self.nodes.fixed_means, self.nodes.fixed_variances)
+        nodes = self.nodes
+        third = nodes.weights @ nodes.fixed_thirds
+        return NormalMixture(nodes.weights, nodes.fixed_means, nodes.fixed_variances, third)
 
     def dense_moments(self) -> tuple[Array, Array]:
         """Mean and covariance of the dense coefficients."""
@@ -68,7 +71,8 @@ class Posterior:
         """Of each row of `matrix` times the dense coefficients."""
         weights, means, covariances = self._dense
         variances = np.stack([np.vecdot(matrix @ covariance, matrix) for covariance in covariances])
-        return NormalMixture(weights, means @ matrix.T, variances)
+        third = _cubes(self.merged.leans[:, : self.layout.n_dense] @ matrix.T)
+        return NormalMixture(weights, means @ matrix.T, variances, third)
 
     def group_effects(self, factor: int) -> list[NormalMixture]:
         """For each of a factor's effects, the distributions at all of its levels."""
@@ -114,9 +118,9 @@ class Posterior:
         means = self._projection.means(block, raw) + rows.offset
         variances = self._projection.variances(block, raw) - self._false_kinship(block)
         parts = merged.weights, means, np.maximum(variances, 0), merged.log_kappas
-        fresh, third = self._fresh_variances(rows), None
+        fresh, third = self._fresh_variances(rows), _cubes(self._leans.means(block, raw))
         if block.effects and merged.thirds is not None:
-            third = (
+            third += (
                 merged.thirds[block.codes(block.effects[0])] * block.values(block.effects[0]) ** 3
             )
         if fresh is None:
@@ -159,6 +163,10 @@ class Posterior:
     @cached_property
     def _projection(self) -> Projection:
         return Projection(self.prior.structure, self.merged.means, self.merged.covariances)
+
+    @cached_property
+    def _leans(self) -> Projection:
+        return Projection(self.prior.structure, self.merged.leans, None)
 
     @property
     def _dense(self) -> tuple[Array, Array, Array]:
@@ -207,3 +215,7 @@ class Posterior:
                 foreign = parents[block.codes(child)] != block.codes(parent)
                 out = out + 2 * self.merged.covariances[:, cells] * product * foreign
         return out
+
+
+def _cubes(loadings: Array) -> Array:
+    return column_dots(loadings * loadings, loadings)

@@ -6,10 +6,11 @@ import numpy as np
 
 from countvi.arrays import Array, Codes
 from countvi.design.rows import Rows
-from countvi.inference.frozen import Quadratics, widening
+from countvi.inference.frozen import Quadratics
 from countvi.inference.hyper import HyperDraws
 from countvi.inference.nodes import Nodes
 from countvi.inference.prior import Prior
+from countvi.inference.skewed import noise_like
 
 _NOISE_CELLS = 2_000_000
 
@@ -87,24 +88,21 @@ def _coefficients(
         factor = prior.factorise(blend[: len(sites.precisions)] @ sites.precisions, precisions)
         white = factor.forward(blend @ sites.gradients - prior.pull(precisions, sites.centre))
         skewness = None if in_corner else sites.skewness(blend, factor)
+        lean = sites.leaning.at(factor) if sites.leaning else None
         draws = np.flatnonzero(chosen == node)
         for at in np.split(draws, np.arange(step, len(draws), step)):
             noise = rng.standard_normal((len(at), width))
             if skewness is not None:
-                noise[:, structure.tiers[0].span] = _skewed(
-                    noise[:, structure.tiers[0].span], skewness
-                )
+                first = structure.tiers[0].span
+                noise[:, first] = noise_like(noise[:, first], skewness)
+            if lean is not None:
+                corner, (units, leans) = noise[:, : structure.corner_size], lean
+                along = corner @ units.T
+                corner += (noise_like(along, leans) - along) @ units
             noise += white[:width]
             away = noise @ factor.inverse_root if in_corner else factor.backward(noise)
             out[at] = away[:, wanted] + sites.centre[wanted]
     return out
-
-
-def _skewed(noise: Array, skewness: Array) -> Array:
-    """Standard Normal noise made log-Normal, with mean zero and about this skewness."""
-    shape = np.copysign(np.maximum(np.abs(skewness) / 3, 1e-6), skewness)
-    scale = np.copysign(np.sqrt(widening(skewness) / np.expm1(shape**2)), shape)
-    return scale * np.expm1(shape * (noise - shape / 2))
 
 
 def _root(matrices: Array) -> Array:

@@ -15,6 +15,7 @@ from countvi.inference.frozen import Quadratics, evaluate_nodes
 from countvi.inference.hyper import InverseWisharts, SmoothedNodes
 from countvi.inference.integration import FEWEST_EFFECTIVE, Integrand
 from countvi.inference.kappa import KappaPrior
+from countvi.inference.lopsided import leaning
 from countvi.inference.nodes import Nodes
 from countvi.inference.objective import Objective, Position
 from countvi.inference.path import KappaPath, cover, every_atom, trace_path
@@ -64,7 +65,9 @@ def fit(
         objective = settings.objective(prior, source_of(prior.structure, rows), on_pass)
         objective.wants_skew = settings.method == "refined" and bool(layout.factors)
         mode = find_mode(objective, first_position(objective, settings), settings)
-        return (fit_atoms if settings.method == "convex" else integrate)(objective, mode, settings)
+        if settings.method == "convex":
+            return fit_atoms(objective, mode, settings)
+        return integrate(objective, mode, settings, rows)
 
 
 def first_position(objective: Objective, settings: Settings) -> Position:
@@ -107,8 +110,10 @@ def fit_atoms(
     return _assemble(objective, settings, grid, quadratics, nodes, hyper, elbo, record)
 
 
-def integrate(objective: Objective, mode: Summit, settings: Settings) -> Posterior:
-    """The refined posterior."""
+def integrate(
+    objective: Objective, mode: Summit, settings: Settings, rows: Parts[Rows] | None = None
+) -> Posterior:
+    """The refined posterior. Without the rows, its dense coefficients are left symmetric."""
     summit = mode
     for attempt in range(_RESTARTS + 1):
         path, first = trace_path(objective, summit, settings.max_iter)
@@ -117,8 +122,8 @@ def integrate(objective: Objective, mode: Summit, settings: Settings) -> Posteri
         if better is None:
             break
         summit = better
-    axes, responses = shape.transport, shape.responses
-    integrand = Integrand(objective, path, axes, responses)
+    lean = leaning(objective, first.point, rows) if rows and first.converged else None
+    integrand = Integrand(objective, path, shape.transport, shape.responses, lean)
     integral = integrand.integrate()
     record = _record(objective, mode, path, summit.converged)
     nodes = integral.nodes

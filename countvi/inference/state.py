@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from countvi.arrays import State
 from countvi.design.layout import Layout
-from countvi.inference.frozen import Quadratics
+from countvi.inference.frozen import Leaning, Quadratics
 from countvi.inference.hyper import InverseWisharts, SmoothedNodes
 from countvi.inference.nodes import Nodes
 from countvi.inference.posterior import Posterior
@@ -15,7 +15,7 @@ from countvi.priors import Priors
 
 def posterior_to_state(posterior: Posterior) -> State:
     """Without the layout, which the design holds."""
-    hyper = posterior.hyper
+    sites, hyper = posterior.sites, posterior.hyper
     return {
         "priors": asdict(posterior.priors),
         "family": posterior.family,
@@ -23,7 +23,7 @@ def posterior_to_state(posterior: Posterior) -> State:
         "elbo": posterior.elbo,
         "record": asdict(posterior.record),
         "kappa_atoms": posterior.kappa_atoms,
-        "sites": vars(posterior.sites),
+        "sites": vars(sites) | {"leaning": sites.leaning and vars(sites.leaning)},
         "nodes": vars(posterior.nodes),
         "hyper": vars(hyper)
         if isinstance(hyper, InverseWisharts)
@@ -32,7 +32,7 @@ def posterior_to_state(posterior: Posterior) -> State:
 
 
 def posterior_from_state(state: State, layout: Layout) -> Posterior:
-    nodes, hyper = Nodes(**state["nodes"]), state["hyper"]
+    sites, nodes, hyper = state["sites"], Nodes(**state["nodes"]), state["hyper"]
     return Posterior(
         layout,
         Priors(**state["priors"]),
@@ -41,7 +41,7 @@ def posterior_from_state(state: State, layout: Layout) -> Posterior:
         state["elbo"],
         record_from_state(state["record"]),
         state["kappa_atoms"],
-        Quadratics(**state["sites"]),
+        Quadratics(**sites | {"leaning": sites["leaning"] and Leaning(**sites["leaning"])}),
         nodes,
         InverseWisharts(**hyper)
         if state["method"] == "convex"

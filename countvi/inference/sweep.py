@@ -12,6 +12,7 @@ from countvi.inference.blocks import Block, MatrixSum, Projection, SkewSum, Vect
 from countvi.inference.structure import Structure
 
 _STEP = 1e-3
+VAGUE_SD = 0.2  # of a row's η
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Sums:
     precision: Array  # A
     curvature: Array | None = None  # minus the Hessian in the mean, where that is not A
     skew: Array | None = None
+    n_vague: int = 0  # without such rows, the posterior is as good as symmetric
 
     @property
     def hessian(self) -> Array:
@@ -50,7 +52,7 @@ def sweep(
     """The sums over `blocks`, without the saturated log-likelihood."""
     batch = request.log_kappa.shape
     log_kappa = request.log_kappa[..., None]
-    value = np.zeros((*batch, 3))
+    value, n_vague = np.zeros((*batch, 3)), 0
     gradient, precision = VectorSum(structure, batch), MatrixSum(structure, batch)
     loose = request.rule is sites.polya_gamma and not batch
     curvature = MatrixSum(structure, batch) if loose else None
@@ -63,7 +65,9 @@ def sweep(
             if request.covariance is None:
                 site = _first_sites(rows.y, mean, log_kappa)
             else:
-                site = request.rule(rows.y, mean, projection.variances(block, raw), log_kappa)
+                variance = projection.variances(block, raw)
+                site = request.rule(rows.y, mean, variance, log_kappa)
+                n_vague += int(np.count_nonzero(variance > VAGUE_SD**2))
             for at, terms in enumerate([site.value, site.kappa_slope, site.kappa_bend]):
                 if terms is not None:
                     value[..., at] += _weighted(terms, rows).sum(-1)
@@ -73,8 +77,8 @@ def sweep(
                 curvature.add(block, raw, _weighted(site.curvature, rows))
             if skew and site.skew is not None:
                 skew.add(block, _weighted(site.skew, rows))
-        totals = [part.total() if part else None for part in (curvature, skew)]
-        return Sums(value, gradient.total(), precision.total(), *totals)
+        bends, skews = (part.total() if part else None for part in (curvature, skew))
+        return Sums(value, gradient.total(), precision.total(), bends, skews, n_vague)
 
 
 class Histogram:

@@ -157,8 +157,7 @@ def describe(mixture: NormalMixture, alpha: float) -> dict[str, Array]:
 
 
 def prob_positive(mixture: NormalMixture) -> dict[str, Array]:
-    mirrored = NormalMixture(mixture.weights, -mixture.means, mixture.variances)
-    return {"prob_positive": np.minimum(mirrored.cdf(0.0), 1)}
+    return {"prob_positive": np.minimum((-mixture).cdf(0.0), 1)}
 
 
 def kappa_quantiles(pmf: pd.Series, levels: list[float]) -> Array:

@@ -83,6 +83,7 @@ def _check_posterior(posterior: Posterior) -> None:
         "blends": (nodes.blends.shape, (count, len(sites.gradients))),
         "fixed_means": (nodes.fixed_means.shape, (count, posterior.layout.n_fixed)),
         "fixed_variances": (nodes.fixed_variances.shape, nodes.fixed_means.shape),
+        "fixed_thirds": (nodes.fixed_thirds.shape, nodes.fixed_means.shape),
         "centre": (sites.centre.shape, (size,)),
         "gradients": (sites.gradients.shape[1:], (size,)),
         "precisions": (sites.precisions.shape, (n_atoms, prior.structure.n_entries)),

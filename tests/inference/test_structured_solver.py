@@ -84,6 +84,12 @@ def test_the_posterior_agrees_with_its_dense_mixture(kind):
         covariance = np.linalg.inv(precision)
         pull = blend @ stored.gradients - penalty @ (stored.centre - centre)
         means.append(stored.centre + covariance @ pull)
+        if stored.leaning is not None:
+            combinations, dense = stored.leaning.combinations, slice(layout.n_dense)
+            links = covariance[:, dense] @ combinations.T
+            variances = np.diag(combinations @ links[dense])
+            squares = np.minimum(stored.leaning.skewness**2 * variances, 0.81)
+            covariance = covariance + links * squares / 2 / variances @ links.T
         if stored.skews is not None:
             at = np.arange(len(pull))[prior.structure.tiers[0].span]
             skewness = blend[: len(atoms)] @ stored.skews / precision[at, at] ** 1.5

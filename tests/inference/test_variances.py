@@ -77,3 +77,12 @@ def test_mixture_quantiles_invert_the_distribution_function():
             mixture.quantile(level), means, np.sqrt(variances)
         )
         assert_allclose(reached, level, rtol=1e-7)
+
+
+def test_a_skewed_mixture_is_a_shifted_log_normal():
+    mixture = NormalMixture(np.ones(1), np.array([[2.0]]), np.array([[4.0]]), np.array([4.8]))
+    shape = stats.lognorm(0.6 / 3)
+    for level in (0.001, 0.025, 0.5, 0.975):
+        end = mixture.quantile(level)
+        assert_allclose(end, 2 + 2 * (shape.ppf(level) - shape.mean()) / shape.std())
+        assert_allclose([mixture.cdf(end), 1 - (-mixture).cdf(-end)], level)
