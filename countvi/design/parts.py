@@ -48,9 +48,8 @@ class Lazy(Parts[Part]):
     def map(self, function: Callable[[Part], Result]) -> "Lazy[Result]":
         from dask import delayed
 
-        # One key for the function, so that what it carries is sent once and not once a task.
-        shared = delayed(_Opaque(function), traverse=False)
-        return Lazy([delayed(_apply)(shared, part) for part in self.parts])
+        shared = _shared(function)
+        return Lazy([delayed(_apply)(part, shared) for part in self.parts])
 
     def fold(
         self, function: Callable[[Part], Result], combine: Callable[[Result, Result], Result]
@@ -64,6 +63,18 @@ class Lazy(Parts[Part]):
         return level[0].compute()
 
 
+def map_frame(frame: Any, function: Callable[[Any], Any], template: Any) -> Any:
+    """`function` of each partition of a Dask frame, which Dask knows to be in step with it."""
+    return frame.map_partitions(_apply, _shared(function), meta=template)
+
+
+def _shared(function: Callable[[Any], Any]) -> Any:
+    """One key for the function, so that what it carries is sent once and not once a task."""
+    from dask import delayed
+
+    return delayed(_Opaque(function), traverse=False)
+
+
 class _Opaque:
     """Keeps Dask from searching a function's arguments for tasks."""
 
@@ -71,5 +82,5 @@ class _Opaque:
         self.function = function
 
 
-def _apply(opaque: _Opaque, part: Any) -> Any:
+def _apply(part: Any, opaque: _Opaque) -> Any:
     return opaque.function(part)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from countvi.arrays import Array, Codes
 from countvi.design import Design, is_dask
-from countvi.design.parts import Lazy
+from countvi.design.parts import map_frame
 from countvi.design.rows import Rows
 from countvi.design.sources import check_fits_partitions
 from countvi.inference.posterior import Posterior
@@ -230,7 +230,6 @@ def _predicted(posterior: Posterior, target: Target, which: str) -> pd.Series:
 def _predict_lazily(
     design: Design, posterior: Posterior, frame: Any, which: str, options: dict[str, Any]
 ) -> Any:
-    from dask.dataframe import from_delayed
     from dask.dataframe.utils import make_meta
 
     for role in ("offset", "exposure"):
@@ -238,9 +237,7 @@ def _predict_lazily(
     predict = partial(_predict_partition, design, posterior, which, options)
     # On the frame's empty template, so that a missing column is an error now and not later.
     template = predict(make_meta(frame))
-    parts = Lazy(frame.to_delayed()).map(predict).parts
-    divisions = frame.divisions if frame.known_divisions else None
-    return from_delayed(list(parts), meta=template, divisions=divisions)
+    return map_frame(frame, predict, template)
 
 
 def _predict_partition(

@@ -164,3 +164,14 @@ def test_a_dask_fit_predicts_lazily_and_travels_without_rows(tmp_path):
 def test_faulty_options_are_refused(call):
     with pytest.raises(ValueError, match="must"):
         call(fitted("fixed"))
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_lazy_predictions_line_up_where_dask_merges_small_files(indexed, tmp_path):
+    dask, lazy = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
+    fit, data = fitted("fixed"), frame()
+    for at in range(6):
+        data.iloc[60 * at : 60 * at + 60].to_parquet(tmp_path / f"{at}.parquet", index=indexed)
+    narrow = lazy.read_parquet(tmp_path, calculate_divisions=indexed)[["x", "f"]]
+    with dask.config.set(scheduler="synchronous"):
+        assert_allclose(narrow.assign(mean=fit.predict(narrow)).compute()["mean"], fit.fittedvalues)
