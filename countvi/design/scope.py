@@ -174,7 +174,8 @@ def as_numbers(column: Column, name: str) -> Array:
     if column.labels is None:
         return column.values.astype(float, copy=False)
     if column.labels and not isinstance(column.labels[0], int | float):
-        raise not_numbers(name, column.factorized[1] or column.labels)
+        # The culprit may be in a row that was dropped, such as a row of units.
+        raise not_numbers(name, column.factorized[1] + column.labels)
     return np.array(column.labels, float)[column.values]
 
 

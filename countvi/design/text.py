@@ -80,10 +80,20 @@ def check_spellings(name: str, labels: list[Any], notes: Notes) -> None:
     if not isinstance(labels[0], str):
         return
     seen: dict[str, str] = {}
-    twins = []
+    twins: list[str] = []
+    strays: list[str] = []
     for label in labels:
-        if (first := seen.setdefault(folded(label), label)) != label:
+        if (first := seen.setdefault(_bare(label), label)) == label:
+            continue
+        if "".join(first.lower().split()) == "".join(label.lower().split()):
             twins.append(f"{first!r} and {label!r}")
+        else:
+            strays.append(f"{first!a} and {label!a}")
+    if strays:
+        notes.warn(
+            f"{name!r} has levels that differ only by a stray character, or in how a letter is "
+            f"stored: {listed(strays)}. They are kept apart; use .replace() to merge them."
+        )
     if twins:
         notes.warn(
             f"{name!r} has levels that differ only in case or spaces: {listed(twins)}. They are "
@@ -91,3 +101,11 @@ def check_spellings(name: str, labels: list[Any], notes: Notes) -> None:
         )
     if "" in seen:
         notes.warn(f"{name!r} has the blank level {seen['']!r}. If it means missing, make it NaN.")
+
+
+def _bare(label: str) -> str:
+    """As `folded`, and without invisible characters or closing punctuation."""
+    text = folded(label)
+    if not text.isprintable():
+        text = "".join(filter(str.isprintable, text))
+    return text.rstrip(".,;") or text

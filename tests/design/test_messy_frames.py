@@ -151,6 +151,12 @@ def test_numbers_as_text_are_refused(right, form, example):
         learn(f"y ~ {right}", numbers_as_text(sample(), form))
 
 
+@pytest.mark.filterwarnings("ignore::countvi.DataWarning")
+def test_a_row_of_units_is_named_though_it_is_dropped():
+    with pytest.raises(DataError, match="'y' holds text, such as 'birds'"):
+        learn("y ~ x", {"y": ["birds", "3", "1"], "x": [None, 1, 2]})
+
+
 @pytest.mark.filterwarnings("error")
 def test_text_that_is_plainly_a_factor_passes():
     data = sample().assign(f=lambda d: d.f.map({"a": "<20", "b": "20-40", "c": ">40"}))
@@ -162,6 +168,8 @@ def test_text_that_is_plainly_a_factor_passes():
     [
         ("f", lambda d: {"f": d.f.where(d.index > 5, "A ")}, "case or spaces: 'A ' and 'a'"),
         ("(1 | g:f)", lambda d: {"f": d.f.where(d.index > 5, "B")}, "case or spaces"),
+        ("f", lambda d: {"f": d.f.where(d.index > 5, "a.")}, "stray character.*'a' and 'a.'"),
+        ("(1 | f)", lambda d: {"f": d.f.where(d.index > 5, "a\u200b")}, r"stray.*a\\u200b"),
         ("year", lambda d: {"year": d.year.astype(str)}, r"C\(year\)"),
         ("f", lambda d: {"y": d.y * (d.f != "a")}, "zero where f is 'a'"),
         ("s(x, by=f)", lambda d: {"y": d.y * (d.f != "b")}, "zero where f is 'b'"),
