@@ -102,7 +102,7 @@ class Stream:
             record = replace(posterior.record, converged=False, warnings=messages)
             posterior = replace(posterior, record=record)
         totals = now.sums.n_rows, now.dropped, now.n_dropped, now.notes
-        return reported(Training(now.design, None, None, None, None, *totals, {}), posterior)
+        return reported(Training(now.design, None, None, *totals, {}), posterior)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the stream to one file, atomically. After `load`, it goes on bit for bit."""

@@ -39,8 +39,6 @@ class Training:
     design: Design
     rows: Parts[Rows] | None  # complete rows with weights above zero, in order; a stream has none
     index: pd.Index | None  # of those rows
-    complete: Array | None  # which of the data's rows they are
-    full_index: pd.Index | None
     nobs: float
     dropped: dict[str, int]
     n_dropped: int
@@ -142,12 +140,12 @@ def train(
     design = Design(formula, layout, raw_totals @ transform / found.weight, recipe, reader, scales)
     totals = found.weight, dict(found.dropped), found.n_dropped, tuple(notes.sentences)
     if source is None or not isinstance(tables, InMemory):
-        return Training(design, rows, None, None, None, *totals, {})
+        return Training(design, rows, None, *totals, {})
     table, whole = tables.part, index_of(source)
     index = whole if table.length == len(whole) else whole[table.complete]
     # Copies, or a later edit of the caller's columns would reach the checks and plots.
     values = {s.name: tuple(v.read(table).copy() for v in s.inputs) for s in design.smooths}
-    return Training(design, rows, index, table.complete, whole, *totals, values)
+    return Training(design, rows, index, *totals, values)
 
 
 def _mapping(given: Any, name: str) -> Mapping[str, Any]:

@@ -30,8 +30,6 @@ def fit_from_state(state: State, context: Mapping[str, Any] | None) -> tuple[Tra
         design=design,
         rows=None if kept is None else InMemory(_rows_from_state(kept)),
         index=None if kept is None else index_from_state(kept["index"]),
-        complete=None,
-        full_index=None,
         nobs=float(state["nobs"]),
         dropped=dict(state["dropped"]),
         n_dropped=int(state["n_dropped"]),
