@@ -184,6 +184,8 @@ def test_unusable_data(call, data, message):
         ("y ~ (1 | site)", "Did you mean 'site '"),
         ("y ~ s(x, K=5)", "Did you mean 'k'"),
         ("y ~ te(x, e)", r"write s\(x, z\)"),
+        ("y ~ diag(x | g)", r"write \(1 \+ x \|\| g\)"),
+        ("y ~ ar1(x + 0 | g)", "no autoregressive"),
         ("y ~ s(g, bs='re')", r"write \(1 \| g\)"),
         ("y ~ x + 1 | g", "brackets"),
         ("y ~ s(x + (1 | g)", r"(?s)never closed.*\^"),

@@ -11,18 +11,23 @@ from countvi.design.recipe import Model
 from countvi.design.survey import Survey
 from countvi.design.table import Table
 from countvi.design.variables import Matrix, Values, Variable
+from countvi.errors import DataError
 from countvi.formula import Formula
 
 WIDEST_OFFSET = 40.0  # a factor of 2e17 between exposures
+_IMPOSSIBLE_OFFSET = 700.0  # a factor that overflows a float
 
 
 def warn_of_offsets(survey: Survey, notes: Notes) -> None:
     low, high = survey.offset_range
+    message = (
+        f"The offset runs from {low:g} to {high:g}, which is vast on the log scale. If it is "
+        "an exposure, write offset(log(...)) or pass it as exposure=."
+    )
+    if high - low > _IMPOSSIBLE_OFFSET:
+        raise DataError(message)
     if high - low > WIDEST_OFFSET:
-        notes.warn(
-            f"The offset runs from {low:g} to {high:g}, which is vast on the log scale. If it is "
-            "an exposure, write offset(log(...)) or pass it as exposure=."
-        )
+        notes.warn(message)
 
 
 def warn_of_repeated_offsets(formula: Formula, extras: Mapping[str, Any], notes: Notes) -> None:

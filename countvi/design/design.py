@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from countvi.design.reader import Reader, index_of, matrices_as_columns
 from countvi.design.recipe import Recipe
 from countvi.design.rows import Rows
 from countvi.design.smooths import Smooth
-from countvi.design.sources import Source, to_source
+from countvi.design.sources import Source, no_such_column, to_source
 from countvi.design.table import Table, check_missing_option, describe_missing
 from countvi.design.variables import Values
 from countvi.errors import DataError, DataWarning, warn
@@ -57,6 +58,13 @@ class Design:
         return self.recipe.model.smooths
 
     @property
+    def smooth_lines(self) -> tuple[str, ...]:
+        """The fixed columns that are the straight lines of smooths, the intercept apart."""
+        fixed, open_ended = self.recipe.model.fixed, (s for s in self.smooths if s.period is None)
+        terms = [term for smooth in open_ended for term in smooth.fixed_terms if term]
+        return tuple(compress(fixed.names, fixed.belongs_to(terms)))
+
+    @property
     def groupings(self) -> tuple[Grouping, ...]:
         return self.recipe.model.groupings
 
@@ -75,6 +83,8 @@ class Design:
         weighted = response and self.reader.extras.get("weights") in source.names
         given = {"offset": offset, "exposure": exposure, "weights": weights}
         names = self.columns(response=response, random_effects=random_effects)
+        if not response:
+            self._check_groups_given(names, source)
         table = self.reader.read(source, names, self.reader.resolve(given, weighted), True)
         if not table.length:
             return _encoded(self.recipe.no_rows(random_effects), table, source)
@@ -140,6 +150,14 @@ class Design:
         if self.reader.matrix_columns is not None:
             data = matrices_as_columns(data, self.response, *self.reader.matrix_columns)
         return to_source(data)
+
+    def _check_groups_given(self, names: list[str], source: Source) -> None:
+        for name in names:
+            if name not in source.names and name not in self.columns(random_effects=False):
+                raise DataError(
+                    f"{no_such_column(name, source.names, source.index)} To predict without the "
+                    "groups' effects, pass random_effects=False."
+                )
 
     def _curve(self, smooth: Smooth, level: int, values: dict[str, Array]) -> Array:
         n = len(values[smooth.variables[0]])

@@ -9,7 +9,7 @@ from formulaic.transforms import TRANSFORMS
 
 from countvi.design.column import Column
 
-CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf}
+CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "TRUE": True, "FALSE": False}
 
 # np.sum, np.mean and the like are left out: with them a row would depend on its batch.
 UFUNCS: dict[str, np.ufunc] = {

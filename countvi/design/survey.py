@@ -162,7 +162,10 @@ def _single(table: Table, expression: Expression) -> Column:
 
 def _axis(table: Table, expression: Expression) -> Array:
     _single(table, expression)
-    return table.numbers(expression)
+    try:
+        return table.numbers(expression)
+    except DataError as error:
+        raise DataError(f"{error} If it names groups, write (1 | {expression.text}).") from None
 
 
 def _common_kind(expression: Expression, first: Kind, second: Kind) -> Kind:

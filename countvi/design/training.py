@@ -61,6 +61,8 @@ def learn(
 ) -> Training:
     """Check `data`, and learn from it the levels, knots and scalings of `formula`."""
     check_missing_option(missing)
+    if isinstance(data, str) and "~" in data:
+        raise FormulaError(f"The formula comes first and the data second: ({data!r}, data).")
     context, extras = _mapping(context, "context"), given_extras(offset, exposure, weights)
     source = None if is_dask(data) else to_source(data)
     columns = [str(name) for name in data.columns] if source is None else source.names

@@ -22,6 +22,9 @@ _FOREIGN_FUNCTIONS = {
     "ifelse": "write np.where(condition, a, b)",
     "interaction": "write a:b, or for by= make the combined column first",
     "cbind": "the response is one column of counts, and exposure= takes the totals",
+    "diag": "write (1 + x || g) for uncorrelated effects",
+    "us": "write (1 + x | g), whose covariance is unstructured",
+    "ar1": "there are no autoregressive terms, and s(time) or s(time, by=g) is the nearest",
     "lag": "a row must not depend on other rows, so make the lagged column first",
 }
 _FOREIGN_OPTIONS = {

@@ -61,10 +61,10 @@ class Conditionals:
         return self.centre + self.factor.backward(self.white)
 
     def leading(self, to_beta: Array, leaning: Leaning | None) -> tuple[Array, Array, Array]:
-        """Three moments of the reported fixed effects, at no cost in the number of groups."""
-        root = self.factor.inverse_root[..., : len(to_beta)] @ to_beta.T
+        """Three moments of combinations of the fixed effects, at no cost in the groups."""
+        root = self.factor.inverse_root[..., : to_beta.shape[1]] @ to_beta.T
         shift = self.white[:, None, : root.shape[-2]] @ root
-        means = to_beta @ self.centre[: len(to_beta)] + shift[:, 0]
+        means = to_beta @ self.centre[: to_beta.shape[1]] + shift[:, 0]
         variances = np.einsum("bij,bij->bj", root, root)
         if leaning is None:
             return means, variances, np.zeros_like(means)

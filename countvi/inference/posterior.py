@@ -61,6 +61,15 @@ class Posterior:
         third = nodes.weights @ nodes.fixed_thirds
         return NormalMixture(nodes.weights, nodes.fixed_means, nodes.fixed_variances, third)
 
+    def contrasts(self, matrix: Array) -> NormalMixture:
+        """Of each row of `matrix` times the fixed effects, from every node as `fixed` is."""
+        nodes, to_rows = self.nodes, matrix @ self.layout.to_beta
+        with numerics():
+            batches = condition(self.prior, self.sites, nodes.blends, nodes.thetas)
+            parts = [batch.leading(to_rows, self.sites.leaning) for _, batch in batches]
+        means, variances, thirds = map(np.concatenate, zip(*parts, strict=True))
+        return NormalMixture(nodes.weights, means, variances, nodes.weights @ thirds)
+
     def dense_moments(self) -> tuple[Array, Array]:
         """Mean and covariance of the dense coefficients."""
         weights, means, covariances = self._dense

@@ -7,15 +7,24 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from countvi.design.notes import listed
+from countvi.errors import warn
 from countvi.formula.syntax import suggestion
 
 Seed: TypeAlias = int | np.random.Generator | None
+
+_LIKELY_A_LEVEL = 0.8  # as R's confint takes it
 
 
 def tails(alpha: Any) -> tuple[float, float]:
     """The probabilities at the two ends of a central interval."""
     if not isinstance(alpha, Real) or not 1e-10 <= float(alpha) < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
+    if float(alpha) >= _LIKELY_A_LEVEL:
+        warn(
+            f"alpha={alpha:g} gives a {100 - 100 * float(alpha):.3g}% interval. For a "
+            f"{100 * float(alpha):.4g}% interval, write alpha={1 - float(alpha):.3g}.",
+            UserWarning,
+        )
     return float(alpha) / 2, 1 - float(alpha) / 2
 
 

@@ -71,10 +71,9 @@ class Estimates(Fitted):
             ``mean``, ``sd``, ``lower``, ``upper`` and ``prob_positive``, on the log scale. The
             exponentials of the mean and of the ends are rate ratios.
         """
-        design, layout = self._design, self._design.layout
+        design = self._design
         labels, matrix = contrast_matrix(combinations, design.coef_names, design.aliased)
-        dense = np.pad(matrix @ layout.to_beta, [(0, 0), (0, layout.n_dense - layout.n_fixed)])
-        mixture = self._posterior.combinations(dense)
+        mixture = self._posterior.contrasts(matrix)
         return pd.DataFrame(describe(mixture, alpha) | prob_positive(mixture), labels)
 
     @property

@@ -20,6 +20,8 @@ from countvi.results.arguments import Seed, check_choice, check_count, check_fla
 from countvi.results.fitted import Fitted, Target, blocks
 from countvi.results.predictive import Predictive
 
+_FROM_R = {"response": "'mean'; for new counts, use predict_draws", "link": "'linear'"}
+
 
 class Prediction:
     """The posterior of the mean, and of a new count, in each of some rows.
@@ -129,6 +131,10 @@ class Predictions(Fitted):
         pandas.Series
             On the data's index, with NaN for incomplete rows. Lazy, for a Dask frame.
         """
+        if isinstance(which, str) and which in _FROM_R:
+            raise ValueError(
+                f"which must be 'mean' or 'linear'. R's {which!r} is {_FROM_R[which]}."
+            )
         check_choice("which", which, ("mean", "linear"))
         check_flag("random_effects", random_effects)
         data = self._dask_frame if data is None else data

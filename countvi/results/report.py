@@ -19,17 +19,13 @@ _VARIANCES = {"negbin": "mu + mu^2/kappa", "poisson": "mu"}
 def report(fit: Estimates, alpha: float, rate_ratios: bool, notes: list[str]) -> Summary:
     low, high = tails(alpha)
     ends, levels = [f"{100 * low:g}%", f"{100 * high:g}%"], [0.5, low, high]
+    estimate, lines = ["rate ratio"] if rate_ratios else ["mean", "sd"], fit._design.smooth_lines
+    effects = (row for row in _fixed_effects(fit, alpha, rate_ratios) if row[0] not in lines)
+    parts = (row[:-1] for row in _fixed_effects(fit, alpha, False) if row[0] in lines)
     sections = [
-        (
-            [
-                "Fixed effects",
-                *(["rate ratio"] if rate_ratios else ["mean", "sd"]),
-                *ends,
-                "P(sign)",
-            ],
-            _fixed_effects(fit, alpha, rate_ratios),
-        ),
+        (["Fixed effects", *estimate, *ends, "P(sign)"], effects),
         (["Smooths", "kind", "k", "edf"], _smooths(fit)),
+        (["Lines of smooths", "mean", "sd", *ends], parts),
         *_variance_sections(fit, levels, ends),
         (["Dispersion", "mean", "median", *ends], _dispersion(fit, levels)),
     ]

@@ -52,7 +52,8 @@ class Summaries(Estimates):
             )
         if compatible_with_poisson(self._posterior, self.nobs, rows):
             yield (
-                "The counts are compatible with Poisson: they show no clear overdispersion, and "
+                "The counts are compatible with Poisson: they show no clear overdispersion"
+                f"{' beyond what the random effects absorb' * bool(self._design.groupings)}, and "
                 "the upper end of kappa is set by its prior. The other estimates stand as they are."
             )
         if rows is None:
@@ -62,4 +63,10 @@ class Summaries(Estimates):
             )
         else:
             yield from row_checks(self._training, self._posterior, rows)
+        if self._design.smooth_lines:
+            yield (
+                "The lines of smooths are parts of curves and not effects. Like the intercept, "
+                "they start where the smoothed variable is 0. Read the curves with plot_smooths(), "
+                "smooth() or smooth_difference()."
+            )
         yield "P(sign) is the posterior probability that an effect has its more probable sign."

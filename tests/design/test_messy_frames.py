@@ -127,6 +127,19 @@ def test_an_exposure_given_twice_gets_a_warning():
         learn("y ~ offset(log(e))", sample(), exposure="e")
 
 
+def test_slips_of_a_first_try_get_their_own_remedy():
+    with pytest.raises(DataError, match="exposure="):
+        learn("y ~ offset(e)", sample().assign(e=lambda d: d.e * 1e4))
+    with pytest.raises(DataError, match=r"write \(1 \| f\)"):
+        learn("y ~ s(f)", sample())
+    with pytest.raises(FormulaError, match="formula comes first"):
+        learn(sample(), "y ~ x")
+    with pytest.raises(DataError, match=r"no column 'g'.*random_effects=False"):
+        learn("y ~ x + (1 | g)", sample()).design.encode({"x": 1})
+    raw = learn("y ~ poly(x, 2, raw=TRUE)", sample()).design.coef_names
+    assert raw[-1].endswith("[1]")  # a raw polynomial counts from 0
+
+
 def numbers_as_text(data, form):
     return data.assign(x=[form(at, x) for at, x in enumerate(data.x)])
 
@@ -184,7 +197,7 @@ def test_text_that_is_plainly_a_factor_passes():
         ("x", lambda d: {"x": d.x.map("about {}".format), "y": 1}, "factor with 240 levels"),
         ("x", lambda d: {"x": d.x.astype("category"), "y": 1}, "factor with 240 levels"),
         ("(1 | x)", lambda d: {}, "fractional"),
-        ("offset(e)", lambda d: {"e": d.e * 1000}, "exposure="),
+        ("offset(e)", lambda d: {"e": d.e * 100}, "exposure="),
         ("s(x, z)", lambda d: {"x": d.x * 1000}, r"scale\(x\)"),
     ],
 )

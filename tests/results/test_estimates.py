@@ -32,6 +32,18 @@ def test_pearson_residuals_use_the_negative_binomial_variance():
     assert_allclose(fit.resid_pearson, expected, rtol=0.02)
 
 
+@pytest.mark.parametrize("kind", ["by factor", "slopes"])
+def test_a_contrast_of_one_coefficient_is_its_interval(kind):
+    fit = fitted(kind)
+    found = fit.contrast(np.eye(len(fit.params)))
+    assert_allclose(found[["lower", "upper"]], fit.conf_int(), rtol=1e-7)
+
+
+def test_a_level_given_as_alpha_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"a 5% interval.*alpha=0\.05"):
+        fitted("groups").conf_int(0.95)
+
+
 def test_every_form_of_a_contrast_means_the_same():
     fit, named = fitted("groups"), {"f[T.c]": 1, "x": -2}
     vector = pd.Series(named).reindex(fit.params.index, fill_value=0)

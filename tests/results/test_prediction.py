@@ -166,6 +166,11 @@ def test_faulty_options_are_refused(call):
         call(fitted("fixed"))
 
 
+def test_a_prediction_has_the_predicted_mean():
+    fit, rows = fitted("groups"), frame(9)
+    assert_series_equal(fit.get_prediction(rows).predicted_mean, fit.predict(rows))
+
+
 @pytest.mark.parametrize("indexed", [True, False])
 def test_lazy_predictions_line_up_where_dask_merges_small_files(indexed, tmp_path):
     dask, lazy = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")

@@ -36,6 +36,17 @@ def test_its_numbers_are_the_members():
     assert_allclose(numbers(summary, "1,z|site"), fit.correlations.iloc[0], rtol=5e-3)
 
 
+def test_the_lines_of_smooths_are_not_shown_as_effects():
+    fit = countvi.glmm("y ~ f + z + s(x, by=f, k=5)", frame())
+    summary = fit.summary(rate_ratios=True)
+    names = {table.data[0][0]: [row[0] for row in table.data[1:]] for table in summary.tables}
+    assert names["Fixed effects"] == ["Intercept", "z"]
+    assert {*names["Lines of smooths"], "Intercept", "z"} == set(fit.params.index)
+    assert numbers(summary, "x")[0] == pytest.approx(fit.params.x, rel=5e-3)
+    assert "not effects" in text_of(fit)
+    assert "ines of smooths" not in text_of(fitted("cyclic"))
+
+
 def test_kappa_and_alpha_are_summaries_of_the_pmf():
     fit = fitted("groups")
     pmf = fit.kappa_pmf
@@ -71,7 +82,7 @@ def test_names_stay_text_in_html():
     page = ElementTree.fromstring(f"<div>{summary._repr_html_()}</div>")
     assert not {"b", "i"} & {element.tag for element in page.iter()}
     assert set(awkward().edf.index) <= {cell.text for cell in page.iter("td")}
-    assert "<b>" not in summary.tables[1]._repr_html_()
+    assert all("<b>" not in table._repr_html_() for table in summary.tables)
 
 
 def test_names_stay_text_in_latex():

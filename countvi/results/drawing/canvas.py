@@ -4,6 +4,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -39,6 +40,14 @@ def colours(count: int) -> list[Any]:
     return list(matplotlib.colormaps["viridis"](np.linspace(0, 0.95, count)))
 
 
+def log_x(ax: Axes, low: float, high: float) -> None:
+    """A log scale with plain numbers, and enough of them for this range."""
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
 def some(count: int, most: int = MOST_POINTS) -> Any:
     """Positions of a fixed random sample, where there are too many points to draw."""
     if count <= most:
@@ -66,4 +75,5 @@ def _new_panels(
     axes = [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
+        each.locator_params("x", nbins=6)  # or long numbers run into one another
     return figure, axes

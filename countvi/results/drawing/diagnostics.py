@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
@@ -67,9 +66,7 @@ def _against_predictions(ax: Axes, means: Array, residuals: Array) -> None:
     trend = np.array([(np.median(means[at]), residuals[at].mean()) for at in bins])
     ax.plot(*trend.T, color=_ACCENT, linewidth=1.2, label="binned mean")
     if means.max() > 10 * means.min():
-        ax.set_xscale("log")
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+        canvas.log_x(ax, means.min(), means.max())
     ax.set(xlabel="predicted mean", ylabel="quantile residual")
     ax.margins(y=0.12)
     ax.legend(frameon=False, fontsize="small", loc="upper left")

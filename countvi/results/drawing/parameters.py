@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -44,11 +43,7 @@ def kappa(pmf: pd.Series, ax: Any) -> Figure:
     ax.vlines(atoms[~inside], 0, masses[~inside], color="0.7")
     ax.plot(atoms, masses, "o", color=COLOUR, markersize=4 if len(atoms) <= _FEW_ATOMS else 1.8)
     if atoms[-1] > 10 * atoms[0]:
-        ax.set_xscale("log")
-        steps = (1, 2, 5) if atoms[-1] < 300 * atoms[0] else (1,)
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+        canvas.log_x(ax, atoms[0], atoms[-1])
     ax.set(xlabel="κ", ylabel="posterior probability", ylim=(0, 1.2 * masses.max()))
     ax.legend(frameon=False, fontsize="small", loc="upper right")
     return figure
