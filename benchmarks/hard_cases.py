@@ -23,8 +23,10 @@ SAMPLER = {
     "near Poisson": {"centred": True},
     "skewed x, nine levels": {"centred": True},
     "one row a group": {"accept": 0.98, "draws": 100_000},
-    "30 curves": {"draws": 10_000},
+    "30 curves": {"accept": 0.97, "draws": 8000},
 }
+# Under flat priors NUTS gets stuck on this case.
+PRIORS = {"30 curves": countvi.Priors()}
 
 
 def near_poisson():
@@ -91,7 +93,7 @@ def reference(name, formula, data, rows, cache):
     if path and path.exists():
         return dict(np.load(path))
     options = {"draws": 30_000} | SAMPLER.get(name, {})
-    draws = nuts.sample(formula, data, FLAT, **options).marginals(rows)
+    draws = nuts.sample(formula, data, PRIORS.get(name, FLAT), **options).marginals(rows)
     if path:
         np.savez(path, **draws)
     return draws
@@ -102,7 +104,7 @@ def score(name, cache):
     data = make()
     rows = data.iloc[np.linspace(0, len(data) - 1, 12).astype(int)]
     exact = reference(name, formula, data, rows, cache)
-    ours = nuts.marginals(countvi.glmm(formula, data, priors=FLAT), rows)
+    ours = nuts.marginals(countvi.glmm(formula, data, priors=PRIORS.get(name, FLAT)), rows)
     each = pd.Series({key: nuts.accuracy(ours[key], exact[key]) for key in exact})
     variances = each.index.str.startswith(("log sd", "corr "))
     effects = each[~variances].drop("log kappa")
