@@ -200,3 +200,8 @@ def test_poisson_groups_of_zeros_beside_huge_counts():
 def test_problems_where_simpler_steps_stall(seed):
     hard = problem(seed)
     assert sound(countvi.glmm(hard.formula, hard.data, family=hard.family), hard.data).nobs > 0
+
+
+def test_a_poor_step_in_the_variances_does_not_stall_the_convex_method():
+    hard = problem(310)
+    assert countvi.glmm(hard.formula, hard.data, method="convex").converged

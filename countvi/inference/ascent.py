@@ -79,11 +79,13 @@ def _candidates(
         history.forget()
     q_only = Position(proposal.target.precision, proposal.mean, here.theta, here.log_kappa)
     moves_more = proposal.target.mean is not proposal.mean or proposal.kappa_gain > 0
+    longer = length
     for attempt in range(6 if proposal.distance < _ROUNDING else 40):
         yield objective.shorten(point, proposal, length), length
         if attempt and moves_more:
-            yield Position.blend([1 - length, length], [here, q_only]), length
-        length /= 3
+            # Its success leaves the length as it was, or a poor step in θ would starve q's.
+            yield Position.blend([1 - length, length], [here, q_only]), longer
+        longer, length = length, length / 3
 
 
 def _first_usable(objective: Objective, starts: list[Position]) -> Point:
