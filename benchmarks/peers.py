@@ -64,7 +64,7 @@ def _countvi(data, formula):
         fit = glmm(formula, data)
         return fit, fit.params, fit.bse, fit.variance_components
 
-    (fit, *_), cost = _best_of(run, least=2)
+    (fit, *_), cost = _best_of(run, least=3)
     probes = data[:: len(data) // 500 + 1]
     draws = fit.predict_draws(probes, "linear", draws=300, seed=0)
     atoms, masses = np.log(fit.kappa_pmf.index.to_numpy()), fit.kappa_pmf.to_numpy()

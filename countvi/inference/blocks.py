@@ -140,7 +140,7 @@ class MatrixSum:
         corner = structure.corner(out)
         corner[..., :n_dense, :n_dense] = transform.T @ self._square @ transform
         for border, raw in zip(structure.borders(out), self._borders, strict=True):
-            border[...] = transform.T @ raw
+            np.matmul(transform.T, raw, out=border)
         structure.mirror(out)
         return out
 
