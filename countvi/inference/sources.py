@@ -92,6 +92,8 @@ def _by_knots(rows: Rows, batch: int) -> Iterator[Rows]:
     """Blocks of rows that lie between the same few knots, and so touch few B-splines."""
     width = len(rows.columns) + sum(2 * len(band.values) for band in rows.bands)
     for start in range(0, len(rows), _SORTED_TOGETHER):
-        some = rows[start : start + _SORTED_TOGETHER]
-        some = some[np.lexsort([band.first.astype(np.uint16) for band in some.bands[::-1]])]
+        bands = rows[start : start + _SORTED_TOGETHER].bands[::-1]
+        order = start + np.lexsort([band.first.astype(np.uint16) for band in bands])
+        # Taken from the whole: NumPy would first copy a slice, which is not contiguous.
+        some = rows[order]
         yield from (some[at] for at in split(len(some), width, batch))
