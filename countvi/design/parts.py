@@ -1,5 +1,6 @@
 """Data as a list of partitions, which is all that a fit needs to know of where rows live."""
 
+import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -48,7 +49,8 @@ class Lazy(Parts[Part]):
     def map(self, function: Callable[[Part], Result]) -> "Lazy[Result]":
         from dask import delayed
 
-        shared = _shared(function)
+        # One key for the function, so that what it carries is sent once and not once a task.
+        shared = delayed(_Opaque(function), traverse=False)
         return Lazy([delayed(_apply)(part, shared) for part in self.parts])
 
     def fold(
@@ -65,22 +67,21 @@ class Lazy(Parts[Part]):
 
 def map_frame(frame: Any, function: Callable[[Any], Any], template: Any) -> Any:
     """`function` of each partition of a Dask frame, which Dask knows to be in step with it."""
-    return frame.map_partitions(_apply, _shared(function), meta=template)
-
-
-def _shared(function: Callable[[Any], Any]) -> Any:
-    """One key for the function, so that what it carries is sent once and not once a task."""
-    from dask import delayed
-
-    return delayed(_Opaque(function), traverse=False)
+    return frame.map_partitions(_Opaque(function), meta=template)
 
 
 class _Opaque:
     """Keeps Dask from searching a function's arguments for tasks."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.function = function
+        self.function, self._token = function, uuid.uuid4().hex
+
+    def __call__(self, part: Any) -> Any:
+        return self.function(part)
+
+    def __dask_tokenize__(self) -> str:
+        return self._token
 
 
 def _apply(part: Any, opaque: _Opaque) -> Any:
-    return opaque.function(part)
+    return opaque(part)
