@@ -156,7 +156,10 @@ def _coordinate(labels: Any) -> Array:
     """Numbers, dates (in UTC, if they had a zone) or text, which netCDF can hold."""
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if isinstance(index, pd.DatetimeIndex):
-        return (index if index.tz is None else index.tz_convert(None)).to_numpy(copy=True)
+        naive = index if index.tz is None else index.tz_convert(None)
+        # netCDF reads back as nanoseconds, which pandas 2.2 does not match with other units.
+        in_range = pd.Timestamp.min < naive.min() and naive.max() < pd.Timestamp.max
+        return (naive.as_unit("ns") if in_range else naive).to_numpy(copy=True)
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
         return index.to_numpy(copy=True)
     return np.array([str(label) for label in index], dtype=object)
