@@ -18,7 +18,7 @@ WIDEST_OFFSET = 40.0  # a factor of 2e17 between exposures
 _IMPOSSIBLE_OFFSET = 700.0  # a factor that overflows a float
 
 
-def warn_of_offsets(survey: Survey, notes: Notes) -> None:
+def check_offsets(survey: Survey, notes: Notes) -> None:
     low, high = survey.offset_range
     message = (
         f"The offset runs from {low:g} to {high:g}, which is vast on the log scale. If it is "

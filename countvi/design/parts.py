@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from operator import call
 from typing import Any, Protocol, TypeVar
 
 Part = TypeVar("Part")
@@ -51,7 +52,7 @@ class Lazy(Parts[Part]):
 
         # One key for the function, so that what it carries is sent once and not once a task.
         shared = delayed(_Opaque(function), traverse=False)
-        return Lazy([delayed(_apply)(part, shared) for part in self.parts])
+        return Lazy([delayed(call)(shared, part) for part in self.parts])
 
     def fold(
         self, function: Callable[[Part], Result], combine: Callable[[Result, Result], Result]
@@ -81,7 +82,3 @@ class _Opaque:
 
     def __dask_tokenize__(self) -> str:
         return self._token
-
-
-def _apply(part: Any, opaque: _Opaque) -> Any:
-    return opaque(part)

@@ -114,7 +114,7 @@ def checked_survey(formula: Formula, tables: Parts[Table], missing: str, notes: 
         )
     if report:
         notes.warn(report)
-    cautions.warn_of_offsets(found, notes)
+    cautions.check_offsets(found, notes)
     return found
 
 

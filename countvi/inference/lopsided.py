@@ -49,11 +49,13 @@ class _Vague:
 
 def leaning(objective: Objective, point: Point, parts: Parts[Rows]) -> Leaning | None:
     """One more pass. None where the posterior is as good as symmetric."""
+    if not point.sums.n_vague:
+        return None
     structure, here = objective.structure, point.position
     dense = slice(structure.layout.n_dense)
     scales, axes = np.linalg.eigh(structure.corner(point.covariance)[dense, dense])
     usable = scales > 1e-12 * scales.max(initial=0)
-    if not (point.sums.n_vague and usable.any()):
+    if not usable.any():
         return None
     whitener = (axes[:, usable] / np.sqrt(scales[usable])).T
     request = Request(objective.rule, np.array(here.log_kappa), here.mean, point.covariance)

@@ -1,6 +1,6 @@
 """The tables of the summary."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 
 import numpy as np
@@ -19,13 +19,12 @@ _VARIANCES = {"negbin": "mu + mu^2/kappa", "poisson": "mu"}
 def report(fit: Estimates, alpha: float, rate_ratios: bool, notes: list[str]) -> Summary:
     low, high = tails(alpha)
     ends, levels = [f"{100 * low:g}%", f"{100 * high:g}%"], [0.5, low, high]
-    estimate, lines = ["rate ratio"] if rate_ratios else ["mean", "sd"], fit._design.smooth_lines
-    effects = (row for row in _fixed_effects(fit, alpha, rate_ratios) if row[0] not in lines)
-    parts = (row[:-1] for row in _fixed_effects(fit, alpha, False) if row[0] in lines)
-    sections = [
+    estimate = ["rate ratio"] if rate_ratios else ["mean", "sd"]
+    effects, lines = _fixed_rows(fit, alpha, rate_ratios)
+    sections: list[tuple[list[str], Iterable[list[str]]]] = [
         (["Fixed effects", *estimate, *ends, "P(sign)"], effects),
         (["Smooths", "kind", "k", "edf"], _smooths(fit)),
-        (["Lines of smooths", "mean", "sd", *ends], parts),
+        (["Lines of smooths", "mean", "sd", *ends], lines),
         *_variance_sections(fit, levels, ends),
         (["Dispersion", "mean", "median", *ends], _dispersion(fit, levels)),
     ]
@@ -69,19 +68,28 @@ def _facts(fit: Estimates) -> list[list[str]]:
     return [[*left, *right] for left, right in zip_longest(model, data, fillvalue=("", ""))]
 
 
-def _fixed_effects(fit: Estimates, alpha: float, rate_ratios: bool) -> Iterator[list[str]]:
+def _fixed_rows(
+    fit: Estimates, alpha: float, rate_ratios: bool
+) -> tuple[list[list[str]], list[list[str]]]:
+    """The rows of the fixed effects, and those of the smooths' lines."""
     mixture = fit._posterior.fixed()
     columns = np.array(list(describe(mixture, alpha).values()))
-    if rate_ratios:
-        columns = mean_of(columns[[0, 2, 3]])
+    shown = mean_of(columns[[0, 2, 3]]) if rate_ratios else columns
     positive = prob_positive(mixture)["prob_positive"]
     signs = [f"{p:.3f}" if p < 0.9995 else ">0.999" for p in np.maximum(positive, 1 - positive)]
+    design, of_smooths = fit._design, fit._design.smooth_lines
     cells = {
-        name: [*map(number, values), sign]
-        for name, values, sign in zip(fit._design.coef_names, columns.T, signs, strict=True)
+        name: [*map(number, line)] if name in of_smooths else [*map(number, effect), sign]
+        for name, line, effect, sign in zip(
+            design.coef_names, columns.T, shown.T, signs, strict=True
+        )
     }
-    for name in fit._design.recipe.model.fixed.names:
-        yield [name, *cells.get(name, ["aliased"] + [""] * len(columns))]
+
+    def rows(names: Iterable[str], width: int) -> list[list[str]]:
+        return [[name, *cells.get(name, ["aliased"] + [""] * (width - 1))] for name in names]
+
+    effects = (name for name in design.recipe.model.fixed.names if name not in of_smooths)
+    return rows(effects, len(shown) + 1), rows(of_smooths, len(columns))
 
 
 def _smooths(fit: Estimates) -> Iterator[list[str]]:

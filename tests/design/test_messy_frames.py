@@ -129,7 +129,7 @@ def test_an_exposure_given_twice_gets_a_warning():
 
 def test_slips_of_a_first_try_get_their_own_remedy():
     with pytest.raises(DataError, match="exposure="):
-        learn("y ~ offset(e)", sample().assign(e=lambda d: d.e * 1e4))
+        learn("y ~ offset(e)", sample().assign(e=lambda d: d.e * 1000))
     with pytest.raises(DataError, match=r"write \(1 \| f\)"):
         learn("y ~ s(f)", sample())
     with pytest.raises(FormulaError, match="formula comes first"):
