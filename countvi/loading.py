@@ -5,7 +5,8 @@ from os import PathLike
 from typing import Any
 
 from countvi.errors import DataError
-from countvi.results import Results, results_from_state, storage
+from countvi.io import archive
+from countvi.results import Results, results_from_state
 from countvi.streaming import Stream, stream_from_state
 
 
@@ -28,10 +29,10 @@ def load(
     FormulaError
         If its formula uses a name that is neither built in nor in `context`.
     """
-    kind, state = storage.read(path)
+    kind, state = archive.read(path)
     if kind == "fit":
         return results_from_state(state, context)
     if kind != "stream":
         raise DataError(f"'{path}' holds a {kind!r}, not a fit or a stream. Upgrade countvi.")
-    with storage.well_formed():
+    with archive.well_formed():
         return stream_from_state(state, context)

@@ -8,16 +8,17 @@ from typing import Any
 
 from countvi.arrays import State
 from countvi.design import Design, Training, is_dask, learn
-from countvi.design.parts import InMemory
 from countvi.errors import ConvergenceWarning, DataError, warn
 from countvi.fitting import reported
 from countvi.inference.convex_stream import ConvexStream
 from countvi.inference.refined_stream import RefinedStream
 from countvi.inference.stages import Settings
 from countvi.inference.threads import numerics
+from countvi.io import archive
+from countvi.model.partitions import InMemory
 from countvi.options import MAX_ITER, settings_of
 from countvi.priors import Priors
-from countvi.results import Results, storage
+from countvi.results import Results
 
 _METHODS: dict[str, type[RefinedStream | ConvexStream]] = {
     "refined": RefinedStream,
@@ -112,7 +113,7 @@ class Stream:
             "sums": now.sums.to_state(),
             "settings": asdict(now.sums.settings),
         }
-        storage.write(path, "stream", vars(now) | parts)
+        archive.write(path, "stream", vars(now) | parts)
 
 
 def online(

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countvi.design.parts import InMemory
-from countvi.design.rows import Rows, joined
 from countvi.errors import DataError
 from countvi.inference.posterior import Posterior
 from countvi.inference.stages import fit
 from countvi.inference.threads import numerics
+from countvi.model.partitions import InMemory
+from countvi.model.rows import Rows, joined
 from countvi.streaming import online
 
 _CHECKPOINTS = 5

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "countvi"
 BASE = ["_version", "arrays", "errors", "priors"]
 LAYERS = ["formula", "design", "inference", "results"]
-SEEN_BY_THE_SOLVER = {"countvi.design.layout", "countvi.design.parts", "countvi.design.rows"}
+SEEN_BY_THE_SOLVER = {"countvi.model.layout", "countvi.model.partitions", "countvi.model.rows"}
 
 
 def imports(path):

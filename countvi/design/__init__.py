@@ -1,11 +1,11 @@
 """Data checks, spline bases and group codes: turns any frame into rows, from stored state."""
 
+from countvi.data.frames import is_dask
 from countvi.design.design import Design, Encoded
-from countvi.design.groups import Grouping
 from countvi.design.matrices import from_matrices
-from countvi.design.smooths import Curve, Smooth
-from countvi.design.sources import is_dask
 from countvi.design.training import Training, learn
+from countvi.terms.groups import Grouping
+from countvi.terms.smooths import Curve, Smooth
 
 __all__ = [
     "Curve",

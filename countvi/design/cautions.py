@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from countvi.arrays import Codes
-from countvi.design.groups import Grouping, parents
-from countvi.design.layout import Factor
-from countvi.design.notes import Notes
+from countvi.data.notes import Notes
+from countvi.data.survey import Survey
+from countvi.data.table import Table
 from countvi.design.recipe import Model
-from countvi.design.survey import Survey
-from countvi.design.table import Table
-from countvi.design.variables import Matrix, Values, Variable
 from countvi.errors import DataError
 from countvi.formula import Formula
+from countvi.model.layout import Factor
+from countvi.terms.groups import Grouping, parents
+from countvi.terms.variables import Matrix, Values, Variable
 
 WIDEST_OFFSET = 40.0  # a factor of 2e17 between exposures
 _IMPOSSIBLE_OFFSET = 700.0  # a factor that overflows a float

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array, Codes, State
+from countvi.data.frames import Source, no_such_column, to_source
+from countvi.data.reader import Reader, index_of, matrices_as_columns
+from countvi.data.table import Table, check_missing_option, describe_missing
 from countvi.design import state as stored
-from countvi.design.groups import Grouping, grown
-from countvi.design.layout import Layout
-from countvi.design.reader import Reader, index_of, matrices_as_columns
 from countvi.design.recipe import Recipe
-from countvi.design.rows import Rows
-from countvi.design.smooths import Smooth
-from countvi.design.sources import Source, no_such_column, to_source
-from countvi.design.table import Table, check_missing_option, describe_missing
-from countvi.design.variables import Values
 from countvi.errors import DataError, DataWarning, warn
+from countvi.model.layout import Layout
+from countvi.model.rows import Rows
+from countvi.terms.groups import Grouping, grown
+from countvi.terms.smooths import Smooth
+from countvi.terms.variables import Values
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from countvi.design.limits import MAX_DENSE_COLUMNS
-from countvi.design.notes import Notes
-from countvi.design.parts import InMemory
-from countvi.design.reader import Reader, default_names, matrices_as_columns
+from countvi.data.frames import to_source
+from countvi.data.notes import Notes
+from countvi.data.reader import Reader, default_names, matrices_as_columns
+from countvi.data.scope import Scope
+from countvi.data.table import check_missing_option, read_table
 from countvi.design.recipe import Model
-from countvi.design.scope import Scope
-from countvi.design.sources import to_source
-from countvi.design.table import check_missing_option, read_table
 from countvi.design.training import Training, checked_survey, given_extras, remembered, train
-from countvi.design.variables import Matrix, Product, Variable
 from countvi.errors import DataError
 from countvi.formula import Expression, Formula
+from countvi.model.partitions import InMemory
+from countvi.terms.limits import MAX_DENSE_COLUMNS
+from countvi.terms.variables import Matrix, Product, Variable
 
 
 def from_matrices(

@@ -7,15 +7,16 @@ from operator import add
 import numpy as np
 
 from countvi.arrays import Array, Codes
-from countvi.design import cautions, groups, penalised, whitening
-from countvi.design.notes import Notes, listed
-from countvi.design.parts import Parts
+from countvi.data.notes import Notes, listed
+from countvi.data.survey import widest
+from countvi.data.table import Table
+from countvi.design import cautions, penalised
 from countvi.design.recipe import Model, Recipe
-from countvi.design.rows import Rows
-from countvi.design.survey import widest
-from countvi.design.table import Table
 from countvi.design.zeros import Tally, warn_of_zeros
 from countvi.errors import DataError
+from countvi.model.partitions import Parts
+from countvi.model.rows import Rows
+from countvi.terms import groups, whitening
 
 
 @dataclass(frozen=True)

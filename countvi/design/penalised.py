@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design.layout import Block
 from countvi.design.recipe import Recipe
-from countvi.design.rows import Band, Rows
-from countvi.design.variables import blocks_of_rows
 from countvi.errors import DataError
+from countvi.model.layout import Block
+from countvi.model.rows import Band, Rows
+from countvi.terms.variables import blocks_of_rows
 
 
 @dataclass(frozen=True)

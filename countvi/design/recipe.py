@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from countvi.arrays import Array, Codes
-from countvi.design.groups import Grouping
-from countvi.design.rows import Band, Membership, Rows
-from countvi.design.smooths import Smooth
-from countvi.design.table import Table
-from countvi.design.variables import Matrix, Values, Variable, blocks_of_rows
-from countvi.design.whitening import Whitening
+from countvi.data.table import Table
 from countvi.formula import Expression
+from countvi.model.rows import Band, Membership, Rows
+from countvi.terms.groups import Grouping
+from countvi.terms.smooths import Smooth
+from countvi.terms.variables import Matrix, Values, Variable, blocks_of_rows
+from countvi.terms.whitening import Whitening
 
 
 @dataclass(frozen=True, eq=False)

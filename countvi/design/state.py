@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from countvi.arrays import Array, State
-from countvi.design.groups import Grouping
-from countvi.design.layout import Layout
-from countvi.design.levels import Levels
+from countvi.data.levels import Levels
+from countvi.data.reader import Reader
+from countvi.data.scope import Scope
 from countvi.design.penalised import laid_out
-from countvi.design.reader import Reader
 from countvi.design.recipe import Model, Recipe
-from countvi.design.scope import Scope
-from countvi.design.smooths import Smooth
-from countvi.design.splines import Spline
-from countvi.design.surface import Surface
-from countvi.design.variables import Matrix, Product, Variable
-from countvi.design.whitening import Whitening
 from countvi.errors import FormulaError
 from countvi.formula import Expression
+from countvi.model.layout import Layout
+from countvi.terms.groups import Grouping
+from countvi.terms.smooths import Smooth
+from countvi.terms.splines import Spline
+from countvi.terms.surface import Surface
+from countvi.terms.variables import Matrix, Product, Variable
+from countvi.terms.whitening import Whitening
 
 
 def to_state(

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from countvi.design.bases import choose_basis, declared_ranges, requested_k
-from countvi.design.coding import Coder, matrix_of
-from countvi.design.groups import Grouping
-from countvi.design.levels import Levels
-from countvi.design.limits import MAX_GROUP_EFFECTS, check_dense_size
-from countvi.design.notes import Notes
+from countvi.data.levels import Levels
+from countvi.data.notes import Notes
+from countvi.data.survey import Survey, predictors
+from countvi.data.text import check_spellings
 from countvi.design.recipe import Model
-from countvi.design.smooths import Smooth, supplied_terms
-from countvi.design.survey import Survey, predictors
-from countvi.design.text import check_spellings
-from countvi.design.variables import Matrix, Variable
 from countvi.errors import FormulaError
 from countvi.formula import Formula, SmoothTerm, Term
 from countvi.formula.terms import term_name
+from countvi.terms.bases import choose_basis, declared_ranges, requested_k
+from countvi.terms.coding import Coder, matrix_of
+from countvi.terms.groups import Grouping
+from countvi.terms.limits import MAX_GROUP_EFFECTS, check_dense_size
+from countvi.terms.smooths import Smooth, supplied_terms
+from countvi.terms.variables import Matrix, Variable
 
 Inputs = tuple[tuple[Variable, ...], Variable | None]  # a smooth's axes and its by=
 

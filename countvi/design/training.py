@@ -10,26 +10,26 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array
+from countvi.data.calls import check_row_wise, learn_calls
+from countvi.data.frames import Source, check_fits_partitions, is_dask, no_such_column, to_source
+from countvi.data.notes import Notes
+from countvi.data.reader import Reader, index_of
+from countvi.data.scope import Scope
+from countvi.data.survey import Survey, predictors, survey
+from countvi.data.table import Table, check_missing_option, describe_missing, read_table
 from countvi.design import cautions
-from countvi.design.bases import requested_k
-from countvi.design.calls import check_row_wise, learn_calls
 from countvi.design.design import Design
-from countvi.design.layout import Layout
-from countvi.design.limits import check_dense_size
-from countvi.design.notes import Notes
-from countvi.design.parts import InMemory, Lazy, Parts
 from countvi.design.passes import learn_recipe, measure_rows
 from countvi.design.penalised import laid_out
-from countvi.design.reader import Reader, index_of
 from countvi.design.recipe import Model
-from countvi.design.rows import Rows
-from countvi.design.scope import Scope
-from countvi.design.sources import Source, check_fits_partitions, is_dask, no_such_column, to_source
 from countvi.design.structure import build_model
-from countvi.design.survey import Survey, predictors, survey
-from countvi.design.table import Table, check_missing_option, describe_missing, read_table
 from countvi.errors import DataError, FormulaError
 from countvi.formula import Formula, parse
+from countvi.model.layout import Layout
+from countvi.model.partitions import InMemory, Lazy, Parts
+from countvi.model.rows import Rows
+from countvi.terms.bases import requested_k
+from countvi.terms.limits import check_dense_size
 
 
 @dataclass(frozen=True, eq=False)

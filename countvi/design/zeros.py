@@ -6,9 +6,9 @@ from math import prod
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design.notes import Notes, listed
-from countvi.design.survey import widest
-from countvi.design.variables import Matrix, Values, Variable
+from countvi.data.notes import Notes, listed
+from countvi.data.survey import widest
+from countvi.terms.variables import Matrix, Values, Variable
 
 Crossing = tuple[Variable, ...]
 

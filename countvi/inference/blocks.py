@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design.rows import Rows
 from countvi.inference.algebra import column_dots
 from countvi.inference.structure import Effect, Segments, Structure
+from countvi.model.rows import Rows
 
 _CELLS = 150_000
 _ROWS = (1_024, 16_384)

@@ -5,8 +5,6 @@ from dataclasses import asdict, dataclass, fields, replace
 import numpy as np
 
 from countvi.arrays import Array, State
-from countvi.design.layout import Layout
-from countvi.design.rows import Rows
 from countvi.inference.algebra import multiply
 from countvi.inference.blocks import Block, VectorSum
 from countvi.inference.frozen import Quadratics, evaluate_nodes
@@ -21,6 +19,8 @@ from countvi.inference.sources import MemorySource
 from countvi.inference.stages import Settings, find_mode, fit_atoms
 from countvi.inference.state import record_from_state
 from countvi.inference.sweep import Request
+from countvi.model.layout import Layout
+from countvi.model.rows import Rows
 
 TAU = 3.5
 FEWEST_ATOMS = 5

@@ -12,14 +12,14 @@ import numpy as np
 from scipy.linalg import qr
 
 from countvi.arrays import Array
-from countvi.design.parts import Parts
-from countvi.design.rows import Rows
 from countvi.inference.algebra import column_dots
 from countvi.inference.blocks import Block, Projection, split
 from countvi.inference.frozen import Leaning
 from countvi.inference.objective import Objective, Point
 from countvi.inference.structure import Structure
 from countvi.inference.sweep import VAGUE_SD, Request
+from countvi.model.partitions import Parts
+from countvi.model.rows import Rows
 
 # A direction's skewness is at most the sd of η in its rows.
 _LEAST_SD, _LEAST_SKEWNESS = VAGUE_SD / 2, 0.05

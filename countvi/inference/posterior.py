@@ -6,8 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from countvi.arrays import Array, Codes
-from countvi.design.layout import Layout
-from countvi.design.rows import Membership, Rows
 from countvi.inference.algebra import column_dots
 from countvi.inference.blocks import Block, Projection, split
 from countvi.inference.frozen import Quadratics, condition
@@ -19,6 +17,8 @@ from countvi.inference.prior import Prior
 from countvi.inference.record import Convergence
 from countvi.inference.sampling import Draws, sample
 from countvi.inference.threads import numerics
+from countvi.model.layout import Layout
+from countvi.model.rows import Membership, Rows
 from countvi.priors import Priors
 
 

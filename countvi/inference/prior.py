@@ -3,10 +3,10 @@
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design.layout import Layout
 from countvi.inference.algebra import Cholesky
 from countvi.inference.structure import Structure
 from countvi.inference.variances import Component, Variances
+from countvi.model.layout import Layout
 from countvi.priors import Priors
 
 DEFAULT_FIXED_SD = 10.0

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from countvi.arrays import State
-from countvi.design.layout import Layout
-from countvi.design.rows import Rows
 from countvi.inference.ascent import Summit, ascend
 from countvi.inference.growth import Growth
 from countvi.inference.lattice import Lattice, StreamSource
@@ -16,6 +14,8 @@ from countvi.inference.prior import Prior
 from countvi.inference.sources import MemorySource
 from countvi.inference.stages import Settings, find_mode, integrate
 from countvi.inference.sweep import Request
+from countvi.model.layout import Layout
+from countvi.model.rows import Rows
 
 _TOLERANCE = 0.1  # posterior sds; the frozen sites' error is of second order in it
 _RETUNE = 1.02  # growth in the rows after which θ and κ are brought up to date

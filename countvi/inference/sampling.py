@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from countvi.arrays import Array, Codes
-from countvi.design.rows import Rows
 from countvi.inference.frozen import Quadratics
 from countvi.inference.hyper import HyperDraws
 from countvi.inference.nodes import Nodes
 from countvi.inference.prior import Prior
 from countvi.inference.skewed import noise_like
+from countvi.model.rows import Rows
 
 _NOISE_CELLS = 2_000_000
 

@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from countvi.design.parts import InMemory, Parts
-from countvi.design.rows import Rows
 from countvi.inference.blocks import Block, Projection, split
 from countvi.inference.structure import Structure
 from countvi.inference.sweep import Histogram, Request, Sums, sweep
+from countvi.model.partitions import InMemory, Parts
+from countvi.model.rows import Rows
 
 _CACHED_CELLS = 4_000_000
 _STRIDE = 12

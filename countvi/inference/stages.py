@@ -6,9 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design.layout import Layout
-from countvi.design.parts import Parts
-from countvi.design.rows import Rows
 from countvi.inference import sites
 from countvi.inference.ascent import TOLERANCE, Summit, ascend
 from countvi.inference.frozen import Quadratics, evaluate_nodes
@@ -25,6 +22,9 @@ from countvi.inference.record import Convergence
 from countvi.inference.shape import Shape
 from countvi.inference.sources import MemorySource, Source, source_of
 from countvi.inference.threads import numerics
+from countvi.model.layout import Layout
+from countvi.model.partitions import Parts
+from countvi.model.rows import Rows
 from countvi.priors import Priors
 
 _RESTARTS = 3

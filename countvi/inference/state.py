@@ -3,13 +3,13 @@
 from dataclasses import asdict
 
 from countvi.arrays import State
-from countvi.design.layout import Layout
 from countvi.inference.frozen import Leaning, Quadratics
 from countvi.inference.hyper import InverseWisharts, SmoothedNodes
 from countvi.inference.nodes import Nodes
 from countvi.inference.posterior import Posterior
 from countvi.inference.record import Convergence
 from countvi.inference.transport import Transport
+from countvi.model.layout import Layout
 from countvi.priors import Priors
 
 

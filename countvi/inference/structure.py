@@ -17,8 +17,8 @@ from itertools import accumulate
 import numpy as np
 
 from countvi.arrays import Array, Codes
-from countvi.design.layout import Factor, Layout
 from countvi.errors import DataError
+from countvi.model.layout import Factor, Layout
 
 MAX_CORNER = 4_000
 MAX_ENTRIES = 60_000_000

@@ -6,10 +6,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design.rows import Rows
 from countvi.inference import sites
 from countvi.inference.blocks import Block, MatrixSum, Projection, SkewSum, VectorSum
 from countvi.inference.structure import Structure
+from countvi.model.rows import Rows
 
 _STEP = 1e-3
 VAGUE_SD = 0.2  # of a row's η

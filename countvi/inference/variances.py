@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import multigammaln
 
 from countvi.arrays import Array
-from countvi.design.layout import Layout
+from countvi.model.layout import Layout
 
 DEFAULT_SCALE = 2.5
 

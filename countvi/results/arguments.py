@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from countvi.design.notes import listed
+from countvi.data.notes import listed
 from countvi.errors import warn
 from countvi.formula.syntax import suggestion
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from countvi.arrays import Array
+from countvi.data.notes import listed
 from countvi.design import Smooth, Training
-from countvi.design.notes import listed
-from countvi.design.rows import Rows
 from countvi.inference.posterior import Posterior
+from countvi.model.rows import Rows
 from countvi.results.counts import mean_of
 from countvi.results.fitted import weights_of
 from countvi.results.holdout import Holdout, mean_alpha, thinned

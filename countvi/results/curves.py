@@ -12,9 +12,9 @@ import numpy as np
 
 from countvi.arrays import Array
 from countvi.design import Curve, Design, Smooth
-from countvi.design.variables import Product, Variable
 from countvi.errors import DataError
 from countvi.results.arguments import unknown
+from countvi.terms.variables import Product, Variable
 
 
 @dataclass(frozen=True, eq=False)

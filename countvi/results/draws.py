@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Codes
-from countvi.design.rows import Rows
 from countvi.errors import DataError, warn
+from countvi.model.rows import Rows
 from countvi.results.arguments import Seed, check_choice, check_count, check_flag
 from countvi.results.fitted import Fitted, Target
 from countvi.results.prediction import levels_in

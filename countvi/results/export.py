@@ -11,9 +11,9 @@ import xarray as xr
 from countvi._version import __version__
 from countvi.arrays import Array
 from countvi.design import Design
-from countvi.design.rows import Rows
 from countvi.inference.posterior import Posterior
 from countvi.inference.sampling import Draws
+from countvi.model.rows import Rows
 from countvi.results import counts
 from countvi.results.curves import Term
 from countvi.results.prediction import linear_draws

@@ -9,11 +9,11 @@ import pandas as pd
 
 from countvi.arrays import Array
 from countvi.design import Design, Training
-from countvi.design.parts import InMemory
-from countvi.design.rows import Rows
 from countvi.errors import DataError
 from countvi.inference.posterior import Posterior
 from countvi.inference.record import Convergence
+from countvi.model.partitions import InMemory
+from countvi.model.rows import Rows
 from countvi.results.arguments import check_flag
 
 _BLOCK_CELLS = 150_000

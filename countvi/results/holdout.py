@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design.rows import Rows
 from countvi.inference import sites
 from countvi.inference.mixture import NormalMixture
 from countvi.inference.posterior import Posterior
 from countvi.inference.threads import numerics
+from countvi.model.rows import Rows
 from countvi.results.fitted import blocks, weights_of
 from countvi.results.predictive import Predictive
 

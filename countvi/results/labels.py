@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import State
-from countvi.design.column import zone_name
+from countvi.data.column import zone_name
 
 # Objects that their own text rebuilds. A subclass comes before its parent.
 _AS_TEXT: dict[str, tuple[type, Any]] = {

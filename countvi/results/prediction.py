@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array, Codes
+from countvi.data.frames import check_fits_partitions
 from countvi.design import Design, is_dask
-from countvi.design.parts import map_frame
-from countvi.design.rows import Rows
-from countvi.design.sources import check_fits_partitions
 from countvi.inference.posterior import Posterior
 from countvi.inference.sampling import Draws
 from countvi.inference.threads import numerics
+from countvi.model.partitions import map_frame
+from countvi.model.rows import Rows
 from countvi.results import counts
 from countvi.results.arguments import Seed, check_choice, check_count, check_flag, tails
 from countvi.results.fitted import Fitted, Target, blocks

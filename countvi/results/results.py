@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from countvi.arrays import State
-from countvi.results import storage
+from countvi.io import archive
 from countvi.results.draws import Exports
 from countvi.results.plots import Plots
 from countvi.results.residuals import Residuals
@@ -19,7 +19,7 @@ class Results(Summaries, Residuals, Plots, Exports):
     stream or of a Dask frame hold no rows: what needs them says so, or takes ``data=``.
     """
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: archive.FilePath) -> None:
         """Write the fit to one file, for `countvi.load`.
 
         The file holds arrays and JSON, and no pickle. It includes the training rows, as the model
@@ -30,13 +30,13 @@ class Results(Summaries, Residuals, Plots, Exports):
         path
             Any file of this name is replaced, all at once.
         """
-        storage.write(path, "fit", fit_to_state(self._training, self._posterior))
+        archive.write(path, "fit", fit_to_state(self._training, self._posterior))
 
     def __repr__(self) -> str:
         return f"<countvi.Results: {self.formula!r}, {self.family}, {self.nobs:,} observations>"
 
 
 def results_from_state(state: State, context: Mapping[str, Any] | None = None) -> Results:
-    """The fit that `Results.save` wrote, from the state that `storage.read` returns."""
-    with storage.well_formed():
+    """The fit that `Results.save` wrote, from the state that `archive.read` returns."""
+    with archive.well_formed():
         return Results(*fit_from_state(state, context))

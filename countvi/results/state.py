@@ -5,10 +5,10 @@ from typing import Any
 
 from countvi.arrays import State
 from countvi.design import Design, Training
-from countvi.design.parts import InMemory
-from countvi.design.rows import Band, Membership, Rows
 from countvi.inference.posterior import Posterior
 from countvi.inference.state import posterior_from_state, posterior_to_state
+from countvi.model.partitions import InMemory
+from countvi.model.rows import Band, Membership, Rows
 from countvi.results.labels import index_from_state, index_to_state
 
 

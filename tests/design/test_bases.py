@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline, RBFInterpolator
 
+from countvi.data.survey import SKETCH_SIZE, Sketch
 from countvi.design import learn
-from countvi.design.splines import osullivan
-from countvi.design.survey import SKETCH_SIZE, Sketch
+from countvi.terms.splines import osullivan
 from tests.design.frames import dense, sample
 
 

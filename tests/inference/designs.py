@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from countvi.design.layout import Block, Covariance, Factor, Layout
-from countvi.design.rows import Band, Membership, Rows
+from countvi.model.layout import Block, Covariance, Factor, Layout
+from countvi.model.rows import Band, Membership, Rows
 
 KINDS = {
     "none": [],

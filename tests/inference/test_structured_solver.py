@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from countvi.design.parts import InMemory
 from countvi.errors import DataError
 from countvi.inference import algebra, sites
 from countvi.inference.blocks import Block, Projection
@@ -16,6 +15,7 @@ from countvi.inference.sources import MemorySource
 from countvi.inference.stages import Settings, fit
 from countvi.inference.structure import Structure
 from countvi.inference.sweep import Request
+from countvi.model.partitions import InMemory
 from countvi.priors import Priors
 from tests.inference.designs import KINDS, dense_design, dense_prior, random_design
 

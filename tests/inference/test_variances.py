@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from countvi.design.layout import Covariance, Factor, Layout
 from countvi.inference.mixture import NormalMixture
 from countvi.inference.variances import Variances
+from countvi.model.layout import Covariance, Factor, Layout
 from tests.inference.designs import covariance
 
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 import countvi
-from countvi.results import storage
+from countvi.io import archive
 from countvi.results.labels import index_from_state, index_to_state
 from tests.results.models import FORMULAS, fitted, frame, streamed
 
@@ -76,8 +76,8 @@ def test_a_fresh_process_needs_only_the_file(path):
 def test_a_state_comes_back_bit_for_bit(path):
     arrays = [np.asfortranarray(np.random.default_rng(0).random((3, 4))), np.zeros((0, 2), "i4")]
     plain = {"float": (np.inf, -0.0, 0.1 + 0.2, 2**70), 3: [None, True, "año"], "dict": {}}
-    storage.write(path, "stream", {"arrays": arrays, "plain": plain, "nan": np.float64("nan")})
-    kind, state = storage.read(path)
+    archive.write(path, "stream", {"arrays": arrays, "plain": plain, "nan": np.float64("nan")})
+    kind, state = archive.read(path)
     assert (kind, repr(state["plain"])) == ("stream", repr(plain))
     assert np.isnan(state["nan"])
     for found, saved in zip(state["arrays"], arrays, strict=True):
@@ -104,8 +104,8 @@ def test_a_state_comes_back_bit_for_bit(path):
     ids=lambda index: str(index.dtype),
 )
 def test_any_index_comes_back(index, path):
-    storage.write(path, "fit", index_to_state(index))
-    assert_index_equal(index_from_state(storage.read(path)[1]), index, exact=True)
+    archive.write(path, "fit", index_to_state(index))
+    assert_index_equal(index_from_state(archive.read(path)[1]), index, exact=True)
 
 
 def test_a_failed_save_leaves_the_old_file_and_nothing_else(path, monkeypatch):
@@ -150,11 +150,11 @@ def test_a_newer_file_asks_for_an_upgrade(path):
 
 
 def test_an_older_file_passes_through_each_migration(path, monkeypatch):
-    storage.write(path, "fit", {"steps": []})
+    archive.write(path, "fit", {"steps": []})
     steps = {v: lambda _, state, v=v: {"steps": [*state["steps"], v]} for v in (1, 2)}
-    monkeypatch.setattr(storage, "VERSION", 3)
-    monkeypatch.setattr(storage, "MIGRATIONS", steps)
-    assert storage.read(path) == ("fit", {"steps": [1, 2]})
+    monkeypatch.setattr(archive, "VERSION", 3)
+    monkeypatch.setattr(archive, "MIGRATIONS", steps)
+    assert archive.read(path) == ("fit", {"steps": [1, 2]})
 
 
 def test_an_array_of_objects_is_never_unpickled(path):
@@ -178,9 +178,9 @@ def test_an_array_of_objects_is_never_unpickled(path):
 )
 def test_a_malformed_state_is_refused_on_loading(spoil, path):
     fitted("groups").save(path)
-    kind, state = storage.read(path)
+    kind, state = archive.read(path)
     spoil(state)
-    storage.write(path, kind, state)
+    archive.write(path, kind, state)
     with pytest.raises(countvi.DataError, match="damaged"):
         countvi.load(path)
 

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
 from countvi.arrays import Array
-from countvi.design.rows import Rows
 from countvi.inference.posterior import Posterior
+from countvi.model.rows import Rows
 from countvi.results.counts import mean_of
 from countvi.results.drawing import canvas
 from countvi.results.drawing.canvas import COLOUR, GREY, plain

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
-from countvi.design.levels import Levels, tidied
-from countvi.design.limits import MAX_BY_LEVELS, MAX_DENSE_COLUMNS
-from countvi.design.notes import Notes
-from countvi.design.scope import explained, option_value
-from countvi.design.survey import Survey
-from countvi.design.text import check_meant_as_factor, check_spellings
-from countvi.design.variables import Matrix, Product, Variable
+from countvi.data.levels import Levels, tidied
+from countvi.data.notes import Notes
+from countvi.data.scope import explained, option_value
+from countvi.data.survey import Survey
+from countvi.data.text import check_meant_as_factor, check_spellings
 from countvi.errors import DataError, FormulaError
 from countvi.formula import Expression, SmoothTerm
 from countvi.formula.algebra import full_rank_codings
+from countvi.terms.limits import MAX_BY_LEVELS, MAX_DENSE_COLUMNS
+from countvi.terms.variables import Matrix, Product, Variable
 
 
 class Coder:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array
-from countvi.design.column import Column
-from countvi.design.levels import crossed
-from countvi.design.table import Table
-from countvi.design.variables import blocks_of_rows
+from countvi.data.column import Column
+from countvi.data.levels import crossed
+from countvi.data.table import Table
 from countvi.errors import DataError
 from countvi.formula import Expression, Formula, Term
+from countvi.terms.variables import blocks_of_rows
 
 SKETCH_SIZE = 100_000
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array
-from countvi.design.column import MICROSECONDS_A_DAY, Column, dates, to_column
-from countvi.design.rows import Band
-from countvi.design.scope import as_numbers
-from countvi.design.splines import Spline
-from countvi.design.surface import Surface
-from countvi.design.variables import Values, Variable, blocks_of_rows
+from countvi.data.column import MICROSECONDS_A_DAY, Column, dates, to_column
+from countvi.data.scope import as_numbers
 from countvi.errors import DataError
+from countvi.model.rows import Band
+from countvi.terms.splines import Spline
+from countvi.terms.surface import Surface
+from countvi.terms.variables import Values, Variable, blocks_of_rows
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array, State
-from countvi.design import functions
-from countvi.design.column import MICROSECONDS_A_DAY, Column, to_column
-from countvi.design.functions import CONSTANTS, CONTRASTS, OPERATORS, ROW_WISE, UFUNCS
-from countvi.design.text import not_numbers
-from countvi.design.transforms import BASES, SCALINGS, apply_basis
+from countvi.data import functions
+from countvi.data.column import MICROSECONDS_A_DAY, Column, to_column
+from countvi.data.functions import CONSTANTS, CONTRASTS, OPERATORS, ROW_WISE, UFUNCS
+from countvi.data.text import not_numbers
+from countvi.data.transforms import BASES, SCALINGS, apply_basis
 from countvi.errors import DataError, FormulaError
 from countvi.formula import Expression
 from countvi.formula.expression import function_name, source

@@ -9,15 +9,15 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from countvi.arrays import Array, Codes
-from countvi.design.column import Column
-from countvi.design.layout import Covariance, Factor
-from countvi.design.levels import Levels, crossed
-from countvi.design.rows import Membership
-from countvi.design.table import Table
-from countvi.design.variables import Matrix, Values, blocks_of_rows
-from countvi.design.whitening import independent_columns, inverse_root
+from countvi.data.column import Column
+from countvi.data.levels import Levels, crossed
+from countvi.data.table import Table
 from countvi.errors import DataError
 from countvi.formula import Term
+from countvi.model.layout import Covariance, Factor
+from countvi.model.rows import Membership
+from countvi.terms.variables import Matrix, Values, blocks_of_rows
+from countvi.terms.whitening import independent_columns, inverse_root
 
 UNKNOWN = -1
 _EXACT = 2.0**53  # floats hold every whole number up to this

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from countvi.arrays import Array, Codes
-from countvi.design.variables import Matrix, Values, blocks_of_rows
 from countvi.errors import DataError
+from countvi.terms.variables import Matrix, Values, blocks_of_rows
 
 # A column is aliased if what is left of it is this small beside the terms that cancelled.
 ALIASED = 1e-12

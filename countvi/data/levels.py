@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Codes, State
-from countvi.design.column import Column, dates, factorize
+from countvi.data.column import Column, dates, factorize
 from countvi.errors import DataError
 from countvi.formula.syntax import folded
 

@@ -10,9 +10,9 @@ from typing import TypeAlias
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design.levels import Levels
-from countvi.design.notes import listed
-from countvi.design.table import Table
+from countvi.data.levels import Levels
+from countvi.data.notes import listed
+from countvi.data.table import Table
 from countvi.errors import DataError
 from countvi.formula import Expression
 

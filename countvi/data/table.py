@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design.column import Column
-from countvi.design.scope import Scope, as_numbers
-from countvi.design.sources import Source
+from countvi.data.column import Column
+from countvi.data.frames import Source
+from countvi.data.scope import Scope, as_numbers
 from countvi.errors import DataError
 from countvi.formula import Expression
 

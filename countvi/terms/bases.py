@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design import splines
-from countvi.design.column import to_column
-from countvi.design.notes import Notes
-from countvi.design.scope import option_value
-from countvi.design.smooths import axis_numbers
-from countvi.design.splines import Spline
-from countvi.design.surface import Surface, thin_plate
-from countvi.design.survey import Sketch, Survey, widest
+from countvi.data.column import to_column
+from countvi.data.notes import Notes
+from countvi.data.scope import option_value
+from countvi.data.survey import Sketch, Survey, widest
 from countvi.errors import DataError, FormulaError
 from countvi.formula import Formula, SmoothTerm
 from countvi.formula.syntax import suggestion
+from countvi.terms import splines
+from countvi.terms.smooths import axis_numbers
+from countvi.terms.splines import Spline
+from countvi.terms.surface import Surface, thin_plate
 
 DEFAULT_K = {1: 17, 2: 50}  # by the number of variables
 FEWEST_VALUES = 3

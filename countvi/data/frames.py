@@ -10,7 +10,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from countvi.design.column import Column, to_column
+from countvi.data.column import Column, to_column
 from countvi.errors import DataError
 from countvi.formula.syntax import suggestion
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countvi.design.scope import Scope
-from countvi.design.sources import Source
-from countvi.design.table import Table, read_table
+from countvi.data.frames import Source
+from countvi.data.scope import Scope
+from countvi.data.table import Table, read_table
 from countvi.errors import DataError
 
 

@@ -3,11 +3,11 @@
 import re
 from typing import Any
 
-from countvi.design.limits import MAX_DENSE_COLUMNS
-from countvi.design.notes import Notes, listed
+from countvi.data.notes import Notes, listed
 from countvi.errors import DataError
 from countvi.formula import Expression
 from countvi.formula.syntax import folded
+from countvi.terms.limits import MAX_DENSE_COLUMNS
 
 MAX_CODED_LEVELS = 30
 MAX_BINNED_LEVELS = 10

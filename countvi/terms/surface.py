@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.design.splines import signed
+from countvi.terms.splines import signed
 
 PLANE = 3  # the unpenalised functions: 1, x and z
 CLOSEST_KNOTS = 1e-5

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from countvi.arrays import State
-from countvi.design.column import Column
-from countvi.design.functions import numbers
-from countvi.design.parts import InMemory, Parts
-from countvi.design.scope import Scope, explained
-from countvi.design.table import Table
-from countvi.design.transforms import BASES, SCALINGS, Moments, learn_basis, learn_scaling
+from countvi.data.column import Column
+from countvi.data.functions import numbers
+from countvi.data.scope import Scope, explained
+from countvi.data.table import Table
+from countvi.data.transforms import BASES, SCALINGS, Moments, learn_basis, learn_scaling
 from countvi.errors import DataError, FormulaError
 from countvi.formula import Expression
 from countvi.formula.expression import function_name, source
+from countvi.model.partitions import InMemory, Parts
 
 _Seen = tuple[Moments, list[Any]] | None  # a scaling's moments and options, if there were rows
 

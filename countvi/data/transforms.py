@@ -7,8 +7,8 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from countvi.arrays import Array, State
-from countvi.design.column import Column
-from countvi.design.functions import numbers
+from countvi.data.column import Column
+from countvi.data.functions import numbers
 
 MAX_BASIS = 100
 MAX_REPEATED_ROWS = 20_000_000

@@ -1,0 +1,1 @@
+"""A model as the solver sees it: arrays only, and never a formula or a frame."""
