@@ -6,7 +6,8 @@ from typing import Any
 
 from countvi.errors import DataError
 from countvi.io import archive
-from countvi.results import Results, results_from_state
+from countvi.io.fits import fit_from_state
+from countvi.results import Results
 from countvi.streaming import Stream, stream_from_state
 
 
@@ -30,9 +31,9 @@ def load(
         If its formula uses a name that is neither built in nor in `context`.
     """
     kind, state = archive.read(path)
-    if kind == "fit":
-        return results_from_state(state, context)
-    if kind != "stream":
+    if kind not in ("fit", "stream"):
         raise DataError(f"'{path}' holds a {kind!r}, not a fit or a stream. Upgrade countvi.")
     with archive.well_formed():
+        if kind == "fit":
+            return Results(*fit_from_state(state, context))
         return stream_from_state(state, context)

@@ -1,6 +1,6 @@
-"""Everything that is read from a fit: estimates, predictions, checks, plots and files."""
+"""Everything that is read from a fit: estimates, predictions, checks and plots."""
 
 from countvi.results.prediction import Prediction
-from countvi.results.results import Results, results_from_state
+from countvi.results.results import Results
 
-__all__ = ["Prediction", "Results", "results_from_state"]
+__all__ = ["Prediction", "Results"]

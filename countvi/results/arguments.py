@@ -43,6 +43,13 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
 
 
+def chosen_names(given: str | Sequence[str] | None, known: list[str], kind: str) -> list[str]:
+    names = known if given is None else [given] if isinstance(given, str) else list(given)
+    if not names:
+        raise ValueError(f"There are no {kind} to plot.")
+    return names
+
+
 def unknown(kind: str, name: Any, known: Iterable[Any]) -> ValueError:
     known = list(known)
     hint = suggestion(str(name), [each for each in known if isinstance(each, str)])

@@ -1,7 +1,7 @@
 """Means, intervals and draws for the training rows or for new ones."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from countvi.model.partitions import map_frame
 from countvi.model.rows import Rows
 from countvi.results import counts
 from countvi.results.arguments import Seed, check_choice, check_count, check_flag, tails
-from countvi.results.fitted import Fitted, Target, blocks
+from countvi.results.fit import Fit, Target, blocks, once
 from countvi.results.predictive import Predictive
 
 _FROM_R = {"response": "'mean'; for new counts, use predict_draws", "link": "'linear'"}
@@ -92,128 +92,61 @@ class Prediction:
         return out
 
 
-class Predictions(Fitted):
-    """The part of `Results` that predicts."""
+def fittedvalues(fit: Fit) -> pd.Series:
+    target = fit.own_rows("Call predict(data) instead.")
+    return target.series(fitted_mean(fit))
 
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The predicted mean of each row that was fitted, on the data's index."""
-        target = self._own_rows("Call predict(data) instead.")
-        return target.series(self._fitted_mean)
 
-    def predict(
-        self,
-        data: Any = None,
-        which: str = "mean",
-        *,
-        random_effects: bool = True,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> pd.Series:
-        """Predict the mean count, or its log.
+def predict(
+    fit: Fit, data: Any, which: str, random_effects: bool, offset: Any, exposure: Any
+) -> pd.Series:
+    if isinstance(which, str) and which in _FROM_R:
+        raise ValueError(f"which must be 'mean' or 'linear'. R's {which!r} is {_FROM_R[which]}.")
+    check_choice("which", which, ("mean", "linear"))
+    check_flag("random_effects", random_effects)
+    data = fit.dask_frame if data is None else data
+    if is_dask(data):
+        options = {"random_effects": random_effects, "offset": offset, "exposure": exposure}
+        return _predict_lazily(fit.design, fit.posterior, data, which, options)
+    target = fit.target(data, offset, exposure, random_effects=random_effects)
+    return _predicted(fit.posterior, target, which)
 
-        Parameters
-        ----------
-        data
-            New rows, which need no response. By default, the rows that were fitted.
-        which
-            ``"linear"`` is the posterior mean of the linear predictor, offset included, and
-            ``"mean"`` is its exponential.
-        random_effects
-            False sets all group effects to zero, and needs no group columns. Smooths stay. An
-            unseen level has the effect zero either way.
-        offset, exposure
-            For the new rows, where the fit had one: a column name, an array or a number. By
-            default, the column that the fit used.
 
-        Returns
-        -------
-        pandas.Series
-            On the data's index, with NaN for incomplete rows. Lazy, for a Dask frame.
-        """
-        if isinstance(which, str) and which in _FROM_R:
-            raise ValueError(
-                f"which must be 'mean' or 'linear'. R's {which!r} is {_FROM_R[which]}."
-            )
-        check_choice("which", which, ("mean", "linear"))
-        check_flag("random_effects", random_effects)
-        data = self._dask_frame if data is None else data
-        if is_dask(data):
-            options = {"random_effects": random_effects, "offset": offset, "exposure": exposure}
-            return _predict_lazily(self._design, self._posterior, data, which, options)
-        target = self._target(data, offset, exposure, random_effects=random_effects)
-        return _predicted(self._posterior, target, which)
+def get_prediction(
+    fit: Fit, data: Any, random_effects: bool, offset: Any, exposure: Any
+) -> Prediction:
+    target = fit.target(data, offset, exposure, random_effects=random_effects)
+    return Prediction(fit.posterior, target)
 
-    def get_prediction(
-        self,
-        data: Any = None,
-        *,
-        random_effects: bool = True,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Prediction:
-        """Predict with intervals, for the mean and for a new count.
 
-        Parameters
-        ----------
-        data, random_effects, offset, exposure
-            As in `predict`. The intervals of an unseen level allow for its unknown effect.
-
-        Returns
-        -------
-        Prediction
-            Call its ``summary_frame()``.
-        """
-        target = self._target(data, offset, exposure, random_effects=random_effects)
-        return Prediction(self._posterior, target)
-
-    def predict_draws(
-        self,
-        data: Any = None,
-        which: str = "mean",
-        *,
-        draws: int = 1000,
-        seed: Seed = None,
-        random_effects: bool = True,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Array:
-        """Draw from the joint posterior of some rows.
-
-        Parameters
-        ----------
-        data, random_effects, offset, exposure
-            As in `predict`. The rows of an unseen level share one fresh effect in each draw.
-        which
-            ``"linear"`` for the linear predictor, ``"mean"`` for its exponential, or
-            ``"response"`` for new counts.
-        draws
-            The number of independent draws.
-        seed
-            An integer or a NumPy generator.
-
-        Returns
-        -------
-        numpy.ndarray
-            Floats of shape (draws, rows), with NaN for incomplete rows.
-        """
-        check_choice("which", which, ("linear", "mean", "response"))
-        check_count("draws", draws)
-        target = self._target(data, offset, exposure, random_effects=random_effects)
-        rng, out = np.random.default_rng(seed), np.empty((draws, len(target.rows)))
-        if not out.size:
-            return target.spread(out)
-        drawn = self._posterior.draw(draws, rng, levels_in([target.rows]))
-        for at, eta in linear_draws(self._posterior, drawn, target.rows):
-            if which == "response":
-                out[:, at] = counts.sample(eta, drawn.kappa, rng)
-            else:
-                out[:, at] = eta if which == "linear" else counts.mean_of(eta)
+def predict_draws(
+    fit: Fit,
+    data: Any,
+    which: str,
+    draws: int,
+    seed: Seed,
+    random_effects: bool,
+    offset: Any,
+    exposure: Any,
+) -> Array:
+    check_choice("which", which, ("linear", "mean", "response"))
+    check_count("draws", draws)
+    target = fit.target(data, offset, exposure, random_effects=random_effects)
+    rng, out = np.random.default_rng(seed), np.empty((draws, len(target.rows)))
+    if not out.size:
         return target.spread(out)
+    drawn = fit.posterior.draw(draws, rng, levels_in([target.rows]))
+    for at, eta in linear_draws(fit.posterior, drawn, target.rows):
+        if which == "response":
+            out[:, at] = counts.sample(eta, drawn.kappa, rng)
+        else:
+            out[:, at] = eta if which == "linear" else counts.mean_of(eta)
+    return target.spread(out)
 
-    @cached_property
-    def _fitted_mean(self) -> Array:
-        return counts.mean_of(self._posterior.linear_mean(self._own_rows().rows))
+
+@once
+def fitted_mean(fit: Fit) -> Array:
+    return counts.mean_of(fit.posterior.linear_mean(fit.own_rows().rows))
 
 
 def levels_in(tables: Sequence[Rows]) -> list[Codes]:

@@ -1,23 +1,531 @@
-"""The one class that every fit returns."""
+"""The one class that every fit returns: signatures and docstrings over plain functions.
 
-from collections.abc import Mapping
-from typing import Any
+What needs matplotlib, statsmodels or ArviZ is imported when it is called.
+"""
 
-from countvi.arrays import State
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from countvi.arrays import Array
+from countvi.design import Training
+from countvi.inference.posterior import Posterior
+from countvi.inference.record import Convergence
 from countvi.io import archive
-from countvi.results.draws import Exports
-from countvi.results.plots import Plots
-from countvi.results.residuals import Residuals
-from countvi.results.state import fit_from_state, fit_to_state
-from countvi.results.summary import Summaries
+from countvi.io.fits import fit_to_state
+from countvi.results import estimates, prediction, smooths
+from countvi.results.arguments import Seed
+from countvi.results.diagnostics import residuals
+from countvi.results.fit import Fit
+from countvi.results.prediction import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
 
 
-class Results(Summaries, Residuals, Plots, Exports):
+class Results:
     """The posterior of a fitted model, whatever its method, family or source of rows.
 
     It cannot be changed, and every table that it hands out is a fresh copy. The results of a
     stream or of a Dask frame hold no rows: what needs them says so, or takes ``data=``.
     """
+
+    _fit: Fit
+
+    def __init__(self, training: Training, posterior: Posterior, dask_frame: Any = None) -> None:
+        vars(self)["_fit"] = Fit(training, posterior, dask_frame)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"Results cannot be changed, so {name!r} cannot be set.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"Results cannot be changed, so {name!r} cannot be deleted.")
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._fit.design.formula
+
+    @property
+    def family(self) -> str:
+        """``"negbin"`` or ``"poisson"``."""
+        return self._fit.posterior.family
+
+    @property
+    def method(self) -> str:
+        """``"refined"`` or ``"convex"``."""
+        return self._fit.posterior.method
+
+    @property
+    def nobs(self) -> int | float:
+        """The number of rows fitted; with frequency weights, their sum."""
+        return self._fit.nobs
+
+    @property
+    def elbo(self) -> float:
+        """The lower bound on the log evidence, constants included."""
+        return float(self._fit.posterior.elbo)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit met its tolerance."""
+        return bool(self._fit.posterior.record.converged)
+
+    @property
+    def convergence(self) -> Convergence:
+        """The record of the fit: its trace, its tolerance and why it stopped."""
+        return self._fit.posterior.record
+
+    def summary(self, alpha: float = 0.05, *, rate_ratios: bool = False) -> "Summary":
+        """Tables of the posterior, with notes on whatever deserves a look.
+
+        The notes repeat the fit's warnings, and add checks of the training rows: for too many
+        zeros, for a smooth whose k is too small, and for overdispersion under the Poisson family.
+
+        Parameters
+        ----------
+        alpha
+            The posterior probability outside each interval.
+        rate_ratios
+            Whether to show the exponentials of the fixed effects' means and intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call its ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        from countvi.results.summary.report import summary
+
+        return summary(self._fit, alpha, rate_ratios)
+
+    @property
+    def params(self) -> pd.Series:
+        """The posterior mean of each fixed effect. Aliased columns are left out."""
+        return estimates.params(self._fit)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The posterior standard deviation of each fixed effect."""
+        return estimates.bse(self._fit)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Central credible intervals of the fixed effects.
+
+        Parameters
+        ----------
+        alpha
+            The posterior probability outside each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower ends in column ``0`` and the upper ends in column ``1``, as in statsmodels.
+        """
+        return estimates.conf_int(self._fit, alpha)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The posterior covariance matrix of the fixed effects."""
+        return estimates.cov_params(self._fit)
+
+    def contrast(self, combinations: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """The posterior of linear combinations of the fixed effects.
+
+        Parameters
+        ----------
+        combinations
+            One combination as a dict of multipliers by coefficient, such as
+            ``{"spp[T.GP]": 1, "spp[T.PR]": -1}``; several as a dict of such dicts by label, or as
+            a frame with a row each; or an array with a column for each of `params`.
+        alpha
+            The posterior probability outside each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean``, ``sd``, ``lower``, ``upper`` and ``prob_positive``, on the log scale. The
+            exponentials of the mean and of the ends are rate ratios.
+        """
+        return estimates.contrast(self._fit, combinations, alpha)
+
+    @property
+    def kappa_pmf(self) -> pd.Series:
+        """The posterior probability of each value of κ. The Poisson family has one, infinity."""
+        return estimates.kappa_pmf(self._fit)
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """The standard deviation of each smooth and group effect.
+
+        The columns are the posterior ``mean`` and ``median``, and the ``lower`` and ``upper`` ends
+        of the central 95% interval.
+        """
+        return estimates.variance_components(self._fit)
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """The correlation of each pair of group effects, laid out as `variance_components`."""
+        return estimates.correlations(self._fit)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, a frame with a row for each level.
+
+        Each effect has the columns ``mean``, ``sd``, ``lower`` and ``upper`` (95%), so that
+        ``fit.random_effects["site"]["Intercept"]["mean"]`` is a Series by site.
+        """
+        return estimates.random_effects(self._fit)
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each curve, or of each block of a given Z.
+
+        They include the unpenalised line, so a straight ``s(x)`` has 1. As in mgcv, the intercept
+        of a level of ``by=`` is not counted.
+        """
+        return estimates.edf(self._fit)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The predicted mean of each row that was fitted, on the data's index."""
+        return prediction.fittedvalues(self._fit)
+
+    def predict(
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """Predict the mean count, or its log.
+
+        Parameters
+        ----------
+        data
+            New rows, which need no response. By default, the rows that were fitted.
+        which
+            ``"linear"`` is the posterior mean of the linear predictor, offset included, and
+            ``"mean"`` is its exponential.
+        random_effects
+            False sets all group effects to zero, and needs no group columns. Smooths stay. An
+            unseen level has the effect zero either way.
+        offset, exposure
+            For the new rows, where the fit had one: a column name, an array or a number. By
+            default, the column that the fit used.
+
+        Returns
+        -------
+        pandas.Series
+            On the data's index, with NaN for incomplete rows. Lazy, for a Dask frame.
+        """
+        return prediction.predict(self._fit, data, which, random_effects, offset, exposure)
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Prediction:
+        """Predict with intervals, for the mean and for a new count.
+
+        Parameters
+        ----------
+        data, random_effects, offset, exposure
+            As in `predict`. The intervals of an unseen level allow for its unknown effect.
+
+        Returns
+        -------
+        Prediction
+            Call its ``summary_frame()``.
+        """
+        return prediction.get_prediction(self._fit, data, random_effects, offset, exposure)
+
+    def predict_draws(
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        draws: int = 1000,
+        seed: Seed = None,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Array:
+        """Draw from the joint posterior of some rows.
+
+        Parameters
+        ----------
+        data, random_effects, offset, exposure
+            As in `predict`. The rows of an unseen level share one fresh effect in each draw.
+        which
+            ``"linear"`` for the linear predictor, ``"mean"`` for its exponential, or
+            ``"response"`` for new counts.
+        draws
+            The number of independent draws.
+        seed
+            An integer or a NumPy generator.
+
+        Returns
+        -------
+        numpy.ndarray
+            Floats of shape (draws, rows), with NaN for incomplete rows.
+        """
+        return prediction.predict_draws(
+            self._fit, data, which, draws, seed, random_effects, offset, exposure
+        )
+
+    def smooth(
+        self, term: str, at: Any = None, *, which: str = "linear", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """A smooth with its pointwise credible band.
+
+        Parameters
+        ----------
+        term
+            A smooth, such as ``"s(day):year"``, or one curve, such as ``"s(day):year[1991]"``.
+        at
+            Values of its variable, or a dict or frame of both variables of a surface. By default,
+            a grid over the range that each curve was fitted on.
+        which
+            ``"linear"`` is centred, to average zero over the training rows; the levels of ``by=``
+            keep their differences in height. ``"mean"`` is the mean count, with every other term
+            at its average, no group effects and no offset. A varying coefficient is not centred,
+            and its ``"mean"`` is the rate ratio for one unit of its ``by=``.
+        alpha
+            The posterior probability outside the band, at each point.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The variables and any level of ``by=``, then ``mean``, ``sd``, ``lower``, ``upper``.
+        """
+        return smooths.smooth(self._fit, term, at, which, alpha)
+
+    def smooth_difference(
+        self, term: str, level: Any, reference: Any, at: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """One level's curve less another's, on the log scale, with its pointwise band.
+
+        Parameters
+        ----------
+        term
+            A smooth whose ``by=`` is a factor, such as ``"s(day):year"``.
+        level, reference
+            Two of its levels. The difference includes that of their intercepts, so its
+            exponential is the rate ratio of `level` to `reference`.
+        at, alpha
+            As in `smooth`. The default grid covers the range that both levels were fitted on.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The variables, then ``mean``, ``sd``, ``lower``, ``upper`` and ``prob_positive``.
+        """
+        return smooths.smooth_difference(self._fit, term, level, reference, at, alpha)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """(y - μ) / √(μ + μ²/κ), at `fittedvalues` and the posterior mean of 1/κ.
+
+        As in statsmodels, a row's frequency weight doesn't scale its residual.
+        """
+        return residuals.resid_pearson(self._fit)
+
+    def quantile_residuals(
+        self, data: Any = None, *, seed: Seed = None, offset: Any = None, exposure: Any = None
+    ) -> pd.Series:
+        """Randomised quantile residuals, which are standard Normal if the model is right.
+
+        Each training row is compared with its prediction from all of the other rows, so the
+        residuals keep their spread in small groups. A row has one residual, whatever its weight.
+
+        Parameters
+        ----------
+        data
+            Held-out rows, with their response. By default, the rows that were fitted.
+        seed
+            An integer or a NumPy generator, for the randomisation.
+        offset, exposure
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.Series
+            On the Normal scale, within about ±8. ``scipy.stats.norm.cdf`` makes them uniform.
+        """
+        return residuals.quantile_residuals(self._fit, data, seed, offset, exposure)
+
+    def plot_smooths(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        which: str = "linear",
+        alpha: float = 0.05,
+        rug: bool = True,
+        residuals: bool = False,
+        together: bool | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot smooths with their bands, and surfaces as maps.
+
+        Parameters
+        ----------
+        terms
+            The names of smooths or of single curves. By default, every smooth.
+        which, alpha
+            As in `smooth`: ``"linear"`` is the scale of the link, and ``"mean"`` of the response.
+        rug
+            Whether to mark the training rows, where the results hold them.
+        residuals
+            Whether to add partial residuals, to all but surfaces and varying coefficients.
+        together
+            Whether the levels of a ``by=`` share a panel. By default they do, unless they number
+            from 7 to 30.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from countvi.results.plots.smooths import plot_smooths
+
+        return plot_smooths(self._fit, terms, which, alpha, rug, residuals, together, ax)
+
+    def plot_random_effects(
+        self, factors: str | Sequence[str] | None = None, *, ax: Any = None
+    ) -> "Figure":
+        """Plot each effect's levels in order, with 95% intervals: a caterpillar plot.
+
+        Parameters
+        ----------
+        factors
+            The names of grouping factors. By default, all of them.
+        ax
+            Axes to draw on, one for each effect. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from countvi.results.plots.parameters import plot_random_effects
+
+        return plot_random_effects(self._fit, factors, ax)
+
+    def plot_kappa(self, *, ax: Any = None) -> "Figure":
+        """Plot the posterior probability of each value of κ.
+
+        Parameters
+        ----------
+        ax
+            Axes to draw on. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from countvi.results.plots.parameters import plot_kappa
+
+        return plot_kappa(self._fit, ax)
+
+    def plot_diagnostics(
+        self,
+        data: Any = None,
+        *,
+        seed: Seed = 0,
+        offset: Any = None,
+        exposure: Any = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot quantile residuals, against Normal quantiles and the fit, and a hanging rootogram.
+
+        Rows count as often as their weights say. Past 5,000 observations, a sample is drawn.
+
+        Parameters
+        ----------
+        data, seed, offset, exposure
+            As in `quantile_residuals`.
+        ax
+            Three Axes to draw on. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from countvi.results.plots.diagnostics import plot_diagnostics
+
+        return plot_diagnostics(self._fit, data, seed, offset, exposure, ax)
+
+    def to_inference_data(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: Seed = None,
+        log_likelihood: bool | str = "auto",
+        *,
+        posterior_predictive: bool = False,
+        random_effects: bool | str = "auto",
+        data: Any = None,
+        predictions: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Draw from the posterior, for ArviZ.
+
+        The draws are independent, so R-hat and effective sample sizes say nothing about how good
+        the approximation is.
+
+        Parameters
+        ----------
+        draws, chains
+            The number of draws in each chain, and the number of chains.
+        seed
+            An integer or a NumPy generator.
+        log_likelihood
+            Whether to add each observation's log-likelihood, for ``az.loo`` and ``az.compare``.
+            ``"auto"`` adds it unless it would pass 40 million numbers, and then warns.
+        posterior_predictive
+            Whether to add a new count for each observation, for predictive checks.
+        random_effects
+            Whether the posterior holds each level's effects. ``"auto"`` has the same limit. The
+            log-likelihood and the predictions include those effects either way.
+        data
+            Observations to use in place of the training rows, which a stream doesn't keep.
+        predictions
+            New rows to draw counts for. Incomplete ones are left out.
+        offset, exposure
+            For `data` or `predictions`, as in `predict`.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first on ArviZ 0.x, and the second on 1.x.
+
+        Notes
+        -----
+        In the log-likelihood and the posterior predictive, a row of frequency weight 3 is three
+        observations.
+        """
+        from countvi.results.arviz.export import to_inference_data
+
+        return to_inference_data(
+            self._fit,
+            draws,
+            chains,
+            seed,
+            log_likelihood,
+            posterior_predictive,
+            random_effects,
+            data,
+            predictions,
+            offset,
+            exposure,
+        )
 
     def save(self, path: archive.FilePath) -> None:
         """Write the fit to one file, for `countvi.load`.
@@ -35,8 +543,10 @@ class Results(Summaries, Residuals, Plots, Exports):
     def __repr__(self) -> str:
         return f"<countvi.Results: {self.formula!r}, {self.family}, {self.nobs:,} observations>"
 
+    @property
+    def _training(self) -> Training:
+        return self._fit.training
 
-def results_from_state(state: State, context: Mapping[str, Any] | None = None) -> Results:
-    """The fit that `Results.save` wrote, from the state that `archive.read` returns."""
-    with archive.well_formed():
-        return Results(*fit_from_state(state, context))
+    @property
+    def _posterior(self) -> Posterior:
+        return self._fit.posterior

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import countvi
-from countvi.results import draws
+from countvi.results.arviz import export
 from tests.results.models import awkward, fitted, frame, streamed
 
 matplotlib.use("agg")
@@ -127,7 +127,7 @@ def test_a_weighted_row_is_that_many_observations():
 
 
 def test_auto_leaves_out_what_is_huge_and_says_how_to_get_it(monkeypatch):
-    monkeypatch.setattr(draws, "MOST_CELLS", 100)
+    monkeypatch.setattr(export, "MOST_CELLS", 100)
     with pytest.warns(UserWarning) as caught:
         small = fitted("groups").to_inference_data(10)
     assert "log_likelihood=True" in str(caught[0].message)

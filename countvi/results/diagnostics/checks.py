@@ -11,8 +11,8 @@ from countvi.design import Smooth, Training
 from countvi.inference.posterior import Posterior
 from countvi.model.rows import Rows
 from countvi.results.counts import mean_of
-from countvi.results.fitted import weights_of
-from countvi.results.holdout import Holdout, mean_alpha, thinned
+from countvi.results.diagnostics.holdout import Holdout, mean_alpha, thinned
+from countvi.results.fit import weights_of
 
 MOST_ROWS = 20_000
 ZEROS_LEVEL = 0.01

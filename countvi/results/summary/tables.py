@@ -71,7 +71,7 @@ class Table(SimpleTable):
 class Summary(summary.Summary):
     """A title, the formula, tables and numbered notes."""
 
-    def __init__(self, title: str, formula: str, tables: list[Table], notes: list[str]) -> None:
+    def __init__(self, title: str, formula: str, tables: list[Table], notes: Sequence[str]) -> None:
         super().__init__()
         self.title, self.formula, self.tables = title, " ".join(formula.split()), tables
         self.notes = [f"[{number}] {note}" for number, note in enumerate(notes, 1)]

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import countvi
-from countvi.results import checks
-from countvi.results.holdout import Holdout
+from countvi.results.diagnostics import checks
+from countvi.results.diagnostics.holdout import Holdout
 from tests.results.models import fitted, frame, negative_binomial, text_of
 
 ZEROS, BASIS, POISSON = "more zeros", "may be too small", "compatible with Poisson"
@@ -45,7 +45,7 @@ def test_quantile_residuals_show_a_wrong_family_on_new_rows():
 def test_leaving_a_row_out_matches_a_refit_without_it():
     data, formula = grouped(2, 300, 3, 20, 8), "y ~ x + (1 | g)"
     fit = countvi.glmm(formula, data)
-    holdout = Holdout.of(fit._posterior, fit._own_rows().rows, fitted=True)
+    holdout = Holdout.of(fit._posterior, fit._fit.own_rows().rows, fitted=True)
     moved = np.abs(holdout.mean - fit.predict(which="linear"))
     for row in moved.nlargest(40).index[::15]:
         drawn = countvi.glmm(formula, data.drop(row)).predict_draws(

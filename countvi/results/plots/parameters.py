@@ -1,15 +1,17 @@
 """Draws the group effects, and the posterior of κ."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from countvi.results.drawing import canvas
-from countvi.results.drawing.canvas import COLOUR, GREY, plain
-from countvi.results.estimates import kappa_quantiles
+from countvi.results.arguments import chosen_names, unknown
+from countvi.results.estimates import kappa_pmf, kappa_quantiles, random_effects
+from countvi.results.fit import Fit
+from countvi.results.plots import canvas
+from countvi.results.plots.canvas import COLOUR, GREY, plain
 
 _MOST_NAMED = 60
 _MOST_SHOWN = 500
@@ -18,22 +20,10 @@ _SHOWN_TAIL = 2e-4
 _FEW_ATOMS = 12
 
 
-def caterpillars(frames: dict[str, pd.DataFrame], ax: Any) -> Figure:
-    effects = [
-        (name, effect, frame[effect])
-        for name, frame in frames.items()
-        for effect in frame.columns.unique(0)
-    ]
-    named = max((len(frame) for frame in frames.values() if len(frame) <= _MOST_NAMED), default=0)
-    size = (canvas.PANEL[0], max(canvas.PANEL[1], 0.8 + _INCHES_A_LEVEL * named))
-    figure, axes = canvas.panels(len(effects), ax, size)
-    for (name, effect, table), each in zip(effects, axes, strict=True):
-        _caterpillar(each, name, table)
-        each.set_xlabel(plain(f"{effect}, with 95% interval"))
-    return figure
-
-
-def kappa(pmf: pd.Series, ax: Any) -> Figure:
+def plot_kappa(fit: Fit, ax: Any) -> Figure:
+    if fit.posterior.family == "poisson":
+        raise ValueError("The Poisson family has no κ to plot. Fit with family='negbin'.")
+    pmf = kappa_pmf(fit)
     figure, (ax,) = canvas.panels(1, ax)
     first, last, low, high = kappa_quantiles(pmf, [_SHOWN_TAIL, 1 - _SHOWN_TAIL, 0.025, 0.975])
     shown = pmf if len(pmf) <= _FEW_ATOMS else pmf.loc[first:last]
@@ -46,6 +36,27 @@ def kappa(pmf: pd.Series, ax: Any) -> Figure:
         canvas.log_x(ax, atoms[0], atoms[-1])
     ax.set(xlabel="κ", ylabel="posterior probability", ylim=(0, 1.2 * masses.max()))
     ax.legend(frameon=False, fontsize="small", loc="upper right")
+    return figure
+
+
+def plot_random_effects(fit: Fit, factors: str | Sequence[str] | None, ax: Any) -> Figure:
+    frames = random_effects(fit)
+    names = chosen_names(factors, list(frames), "random effects")
+    for name in names:
+        if name not in frames:
+            raise unknown("grouping factor", name, frames)
+    frames = {name: frames[name] for name in names}
+    effects = [
+        (name, effect, frame[effect])
+        for name, frame in frames.items()
+        for effect in frame.columns.unique(0)
+    ]
+    named = max((len(frame) for frame in frames.values() if len(frame) <= _MOST_NAMED), default=0)
+    size = (canvas.PANEL[0], max(canvas.PANEL[1], 0.8 + _INCHES_A_LEVEL * named))
+    figure, axes = canvas.panels(len(effects), ax, size)
+    for (name, effect, table), each in zip(effects, axes, strict=True):
+        _caterpillar(each, name, table)
+        each.set_xlabel(plain(f"{effect}, with 95% interval"))
     return figure
 
 

@@ -14,7 +14,7 @@ from countvi.inference.mixture import NormalMixture
 from countvi.inference.posterior import Posterior
 from countvi.inference.threads import numerics
 from countvi.model.rows import Rows
-from countvi.results.fitted import blocks, weights_of
+from countvi.results.fit import blocks, weights_of
 from countvi.results.predictive import Predictive
 
 # Past this share of its own precision, what is left of a row is a difference of two near equals.

@@ -7,9 +7,9 @@ from countvi.arrays import State
 from countvi.design import Design, Training
 from countvi.inference.posterior import Posterior
 from countvi.inference.state import posterior_from_state, posterior_to_state
+from countvi.io.indexes import index_from_state, index_to_state
 from countvi.model.partitions import InMemory
 from countvi.model.rows import Band, Membership, Rows
-from countvi.results.labels import index_from_state, index_to_state
 
 
 def fit_to_state(training: Training, posterior: Posterior) -> State:

@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal, assert_series
 
 import countvi
 from countvi.io import archive
-from countvi.results.labels import index_from_state, index_to_state
+from countvi.io.indexes import index_from_state, index_to_state
 from tests.results.models import FORMULAS, fitted, frame, streamed
 
 TIMES = pd.date_range("2020-03-28", periods=3, tz="Europe/Rome", name="day")

@@ -1,8 +1,9 @@
 """What every part of the results stands on: the design, the posterior and any rows."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,11 @@ from countvi.arrays import Array
 from countvi.design import Design, Training
 from countvi.errors import DataError
 from countvi.inference.posterior import Posterior
-from countvi.inference.record import Convergence
 from countvi.model.partitions import InMemory
 from countvi.model.rows import Rows
 from countvi.results.arguments import check_flag
+
+T = TypeVar("T")
 
 _BLOCK_CELLS = 150_000
 _BLOCK_ROWS = (128, 4_096)
@@ -44,72 +46,34 @@ class Target:
         return pd.DataFrame(spread, self.index.copy())
 
 
-class Fitted:
-    """The part of `Results` that describes the fit itself."""
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What a `Results` holds, and what every function behind it takes first."""
 
-    _training: Training
-    _posterior: Posterior
-    _dask_frame: Any  # the lazy frame that was fitted, for `predict()`; never saved
-
-    def __init__(self, training: Training, posterior: Posterior, dask_frame: Any = None) -> None:
-        vars(self).update(_training=training, _posterior=posterior, _dask_frame=dask_frame)
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"Results cannot be changed, so {name!r} cannot be set.")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"Results cannot be changed, so {name!r} cannot be deleted.")
+    training: Training
+    posterior: Posterior
+    dask_frame: Any = None  # the lazy frame that was fitted, for `predict()`; never saved
+    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        training = self._training if self._has_rows else replace(self._training, rows=None)
-        return type(self), (training, self._posterior)
-
-    @property
-    def formula(self) -> str:
-        """The formula, as it was given."""
-        return self._design.formula
-
-    @property
-    def family(self) -> str:
-        """``"negbin"`` or ``"poisson"``."""
-        return self._posterior.family
-
-    @property
-    def method(self) -> str:
-        """``"refined"`` or ``"convex"``."""
-        return self._posterior.method
+        training = self.training if self.has_rows else replace(self.training, rows=None)
+        return type(self), (training, self.posterior)
 
     @property
     def nobs(self) -> int | float:
-        """The number of rows fitted; with frequency weights, their sum."""
-        nobs = float(self._training.nobs)
+        nobs = float(self.training.nobs)
         return int(nobs) if nobs.is_integer() else nobs
 
     @property
-    def elbo(self) -> float:
-        """The lower bound on the log evidence, constants included."""
-        return float(self._posterior.elbo)
+    def design(self) -> Design:
+        return self.training.design
 
     @property
-    def converged(self) -> bool:
-        """Whether the fit met its tolerance."""
-        return bool(self._posterior.record.converged)
+    def has_rows(self) -> bool:
+        return isinstance(self.training.rows, InMemory) and self.training.index is not None
 
-    @property
-    def convergence(self) -> Convergence:
-        """The record of the fit: its trace, its tolerance and why it stopped."""
-        return self._posterior.record
-
-    @property
-    def _design(self) -> Design:
-        return self._training.design
-
-    @property
-    def _has_rows(self) -> bool:
-        return isinstance(self._training.rows, InMemory) and self._training.index is not None
-
-    def _own_rows(self, remedy: str = "Pass the rows as data=.") -> Target:
-        parts, index = self._training.rows, self._training.index
+    def own_rows(self, remedy: str = "Pass the rows as data=.") -> Target:
+        parts, index = self.training.rows, self.training.index
         if not isinstance(parts, InMemory) or index is None:
             raise DataError(
                 "This needs the training rows, which the results of a stream or of a Dask frame "
@@ -117,7 +81,7 @@ class Fitted:
             )
         return Target(parts.part, np.ones(len(index), bool), index)
 
-    def _target(
+    def target(
         self,
         data: Any,
         offset: Any = None,
@@ -129,7 +93,7 @@ class Fitted:
         """The rows of `data`, or the training rows."""
         check_flag("random_effects", random_effects)
         if data is not None:
-            encoded = self._design.encode(
+            encoded = self.design.encode(
                 data,
                 response=response,
                 offset=offset,
@@ -139,8 +103,21 @@ class Fitted:
             return Target(encoded.rows, encoded.complete, encoded.index)
         if offset is not None or exposure is not None:
             raise DataError("offset= and exposure= describe new rows, so pass those as data= too.")
-        own = self._own_rows()
+        own = self.own_rows()
         return own if random_effects else replace(own, rows=replace(own.rows, groups=()))
+
+
+def once(function: Callable[[Fit], T]) -> Callable[[Fit], T]:
+    """Keeps what `function` gives for each fit. Hand out only copies of it."""
+
+    @wraps(function)
+    def cached(fit: Fit) -> T:
+        if function not in fit.cache:
+            fit.cache[function] = function(fit)
+        value: T = fit.cache[function]
+        return value
+
+    return cached
 
 
 def blocks(rows: Rows, copies: int = 0) -> Iterator[tuple[slice, Rows]]:

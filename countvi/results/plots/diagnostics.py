@@ -8,28 +8,34 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
 from countvi.arrays import Array
-from countvi.inference.posterior import Posterior
+from countvi.errors import DataError
 from countvi.model.rows import Rows
+from countvi.results.arguments import Seed
 from countvi.results.counts import mean_of
-from countvi.results.drawing import canvas
-from countvi.results.drawing.canvas import COLOUR, GREY, plain
-from countvi.results.holdout import Holdout, thinned
+from countvi.results.diagnostics.holdout import Holdout, thinned
+from countvi.results.fit import Fit, weights_of
+from countvi.results.plots import canvas
+from countvi.results.plots.canvas import COLOUR, GREY, plain
 
 _MOST_BARS = 30
 _TREND_BINS = 10
 _ACCENT = "C3"
 
 
-def diagnostics(
-    posterior: Posterior, rows: Rows, fitted: bool, response: str, rng: np.random.Generator, ax: Any
+def plot_diagnostics(
+    fit: Fit, data: Any, seed: Seed, offset: Any, exposure: Any, ax: Any
 ) -> Figure:
+    rows = fit.target(data, offset, exposure, response=True).rows
+    if not weights_of(rows).sum():
+        raise DataError("The data has no complete rows to plot.")
+    rng = np.random.default_rng(seed)
     figure, axes = canvas.panels(3, ax, (3.7, 3.3))
-    holdout = Holdout.of(posterior, _observations(rows, rng), fitted)
+    holdout = Holdout.of(fit.posterior, _observations(rows, rng), fitted=data is None)
     residuals = ndtri(holdout.uniform(rng))
     _quantiles(axes[0], residuals)
     _against_predictions(axes[1], mean_of(holdout.mean), residuals)
     _rootogram(axes[2], holdout)
-    axes[2].set_xlabel(plain(response))
+    axes[2].set_xlabel(plain(fit.design.response))
     titles = ("Normal Q-Q", "Residuals against fitted", "Hanging rootogram")
     for each, title in zip(axes, titles, strict=True):
         each.set_title(title, fontsize="medium")

@@ -7,16 +7,19 @@ import numpy as np
 
 from countvi.arrays import Array
 from countvi.design import Smooth
-from countvi.results.arguments import tails
+from countvi.results.arguments import check_flag, tails
 from countvi.results.counts import mean_of
-from countvi.results.estimates import Estimates, describe, kappa_quantiles, prob_positive
-from countvi.results.tables import Summary, Table
+from countvi.results.estimates import describe, edf, kappa_pmf, kappa_quantiles, prob_positive
+from countvi.results.fit import Fit
+from countvi.results.summary.notes import notes
+from countvi.results.summary.tables import Summary, Table
 
 _FAMILIES = {"negbin": "Negative Binomial", "poisson": "Poisson"}
 _VARIANCES = {"negbin": "mu + mu^2/kappa", "poisson": "mu"}
 
 
-def report(fit: Estimates, alpha: float, rate_ratios: bool, notes: list[str]) -> Summary:
+def summary(fit: Fit, alpha: float, rate_ratios: bool) -> Summary:
+    check_flag("rate_ratios", rate_ratios)
     low, high = tails(alpha)
     ends, levels = [f"{100 * low:g}%", f"{100 * high:g}%"], [0.5, low, high]
     estimate = ["rate ratio"] if rate_ratios else ["mean", "sd"]
@@ -33,7 +36,12 @@ def report(fit: Estimates, alpha: float, rate_ratios: bool, notes: list[str]) ->
         if cells := list(rows):
             aligns = "".join("l" if at == 0 or h == "kind" else "r" for at, h in enumerate(headers))
             tables.append(Table(cells, headers, aligns))
-    return Summary(f"Bayesian {_FAMILIES[fit.family]} regression", fit.formula, tables, notes)
+    return Summary(
+        f"Bayesian {_FAMILIES[fit.posterior.family]} regression",
+        fit.design.formula,
+        tables,
+        notes(fit),
+    )
 
 
 def number(value: float) -> str:
@@ -45,13 +53,13 @@ def number(value: float) -> str:
     return f"{value:.{decimals}f}"
 
 
-def _facts(fit: Estimates) -> list[list[str]]:
-    design, training = fit._design, fit._training
+def _facts(fit: Fit) -> list[list[str]]:
+    design, training = fit.design, fit.training
     model = [
         ("Response:", design.response),
-        ("Variance:", _VARIANCES[fit.family]),
+        ("Variance:", _VARIANCES[fit.posterior.family]),
         ("Link:", "log"),
-        ("Method:", fit.method),
+        ("Method:", fit.posterior.method),
     ]
     model += [
         (f"{role.capitalize()}:", "given" if column is None else column)
@@ -61,23 +69,23 @@ def _facts(fit: Estimates) -> list[list[str]]:
     data += [("Rows dropped:", f"{training.n_dropped:,}")] * bool(training.n_dropped)
     data += [(f"Groups, {f.name}:", f"{f.n_levels:,}") for f in design.layout.factors]
     data += [
-        ("Converged:", "yes" if fit.converged else "NO"),
-        ("Iterations:", str(fit.convergence.iterations)),
-        ("ELBO:", f"{fit.elbo:.2f}"),
+        ("Converged:", "yes" if fit.posterior.record.converged else "NO"),
+        ("Iterations:", str(fit.posterior.record.iterations)),
+        ("ELBO:", f"{fit.posterior.elbo:.2f}"),
     ]
     return [[*left, *right] for left, right in zip_longest(model, data, fillvalue=("", ""))]
 
 
 def _fixed_rows(
-    fit: Estimates, alpha: float, rate_ratios: bool
+    fit: Fit, alpha: float, rate_ratios: bool
 ) -> tuple[list[list[str]], list[list[str]]]:
     """The rows of the fixed effects, and those of the smooths' lines."""
-    mixture = fit._posterior.fixed()
+    mixture = fit.posterior.fixed()
     columns = np.array(list(describe(mixture, alpha).values()))
     shown = mean_of(columns[[0, 2, 3]]) if rate_ratios else columns
     positive = prob_positive(mixture)["prob_positive"]
     signs = [f"{p:.3f}" if p < 0.9995 else ">0.999" for p in np.maximum(positive, 1 - positive)]
-    design, of_smooths = fit._design, fit._design.smooth_lines
+    design, of_smooths = fit.design, fit.design.smooth_lines
     cells = {
         name: [*map(number, line)] if name in of_smooths else [*map(number, effect), sign]
         for name, line, effect, sign in zip(
@@ -92,10 +100,10 @@ def _fixed_rows(
     return rows(effects, len(shown) + 1), rows(of_smooths, len(columns))
 
 
-def _smooths(fit: Estimates) -> Iterator[list[str]]:
-    kinds = {curve.name: _kind(smooth) for smooth in fit._design.smooths for curve in smooth.curves}
-    for block, edf in zip(fit._design.layout.blocks, fit.edf, strict=True):
-        yield [block.name, kinds.get(block.name, "columns of Z"), str(block.size), f"{edf:.2f}"]
+def _smooths(fit: Fit) -> Iterator[list[str]]:
+    kinds = {curve.name: _kind(smooth) for smooth in fit.design.smooths for curve in smooth.curves}
+    for block, used in zip(fit.design.layout.blocks, edf(fit), strict=True):
+        yield [block.name, kinds.get(block.name, "columns of Z"), str(block.size), f"{used:.2f}"]
 
 
 def _kind(smooth: Smooth) -> str:
@@ -106,9 +114,9 @@ def _kind(smooth: Smooth) -> str:
 
 
 def _variance_sections(
-    fit: Estimates, levels: list[float], ends: list[str]
+    fit: Fit, levels: list[float], ends: list[str]
 ) -> Iterator[tuple[list[str], Iterator[list[str]]]]:
-    posterior = fit._posterior
+    posterior = fit.posterior
     if posterior.sd_names:
         sds, correlations = posterior.describe_variances(np.array(levels))
         headers = ["mean", "median", *ends]
@@ -121,10 +129,10 @@ def _labelled(names: list[str], columns: Array) -> Iterator[list[str]]:
         yield [name, *map(number, values)]
 
 
-def _dispersion(fit: Estimates, levels: list[float]) -> Iterator[list[str]]:
-    if fit.family == "poisson":
+def _dispersion(fit: Fit, levels: list[float]) -> Iterator[list[str]]:
+    if fit.posterior.family == "poisson":
         return
-    pmf = fit.kappa_pmf
+    pmf = kappa_pmf(fit)
     atoms, (median, low, high) = pmf.index.to_numpy(), kappa_quantiles(pmf, levels)
     kappa, alpha = (
         [pmf @ atoms, median, low, high],

@@ -1,5 +1,6 @@
 """Draws smooths: curves with bands, and surfaces as maps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +12,14 @@ from scipy.spatial import KDTree
 
 from countvi.arrays import Array
 from countvi.design import Curve
+from countvi.results.arguments import check_choice, check_flag, chosen_names, tails
 from countvi.results.counts import mean_of
 from countvi.results.curves import Term
-from countvi.results.drawing import canvas
-from countvi.results.drawing.canvas import plain
-from countvi.results.holdout import mean_alpha
-from countvi.results.smooths import Smooths
+from countvi.results.diagnostics.holdout import mean_alpha
+from countvi.results.fit import Fit
+from countvi.results.plots import canvas
+from countvi.results.plots.canvas import plain
+from countvi.results.smooths import band_of
 
 _POINTS = {1: 200, 2: 60}
 _MOST_TOGETHER = 6
@@ -27,9 +30,33 @@ _SPACINGS = 4  # or, where rows are sparse, in typical distances between neighbo
 _LONGEST_MAP = 4
 
 
+def plot_smooths(
+    fit: Fit,
+    terms: str | Sequence[str] | None,
+    which: str,
+    alpha: float,
+    rug: bool,
+    residuals: bool,
+    together: bool | None,
+    ax: Any,
+) -> Figure:
+    check_choice("which", which, ("linear", "mean"))
+    check_flag("rug", rug)
+    check_flag("residuals", residuals)
+    if together is not None:
+        check_flag("together", together)
+    tails(alpha)
+    known = [smooth.name for smooth in fit.design.smooths]
+    chosen = [Term.named(fit.design, name) for name in chosen_names(terms, known, "smooths")]
+    if residuals:
+        fit.own_rows("Leave out residuals=True.")
+    plot = SmoothPlot(fit, which == "mean", alpha, rug and fit.has_rows, residuals)
+    return plot.draw(chosen, together, ax)
+
+
 @dataclass(frozen=True)
 class SmoothPlot:
-    fit: Smooths
+    fit: Fit
     on_response: bool
     alpha: float
     rug: bool
@@ -54,7 +81,7 @@ class SmoothPlot:
         colours = canvas.colours(len(term.curves))
         for curve, colour in zip(term.curves, colours, strict=True):
             grid = term.grid(curve.ranges, _POINTS[1])
-            band = self.fit._band(term, curve, grid, self.on_response, self.alpha)
+            band = band_of(self.fit, term, curve, grid, self.on_response, self.alpha)
             x = smooth.to_axis(grid[0])
             shade = {"color": colour, "alpha": 0.2 * min(1, 4 / len(colours)), "linewidth": 0}
             ax.fill_between(x, band["lower"], band["upper"], **shade)
@@ -88,7 +115,7 @@ class SmoothPlot:
 
     def _partial_residuals(self, term: Term, curve: Curve, at: Array, places: Array) -> Array:
         """Working residuals are scaled by their precision, or rows of tiny mean would swamp all."""
-        posterior, rows = self.fit._posterior, self.fit._own_rows().rows[at]
+        posterior, rows = self.fit.posterior, self.fit.own_rows().rows[at]
         own = term.matrix(curve, places, self.on_response) @ posterior.dense_moments()[0]
         fitted = np.maximum(mean_of(posterior.linear_mean(rows)), 1e-100)
         if self.on_response:
@@ -101,7 +128,7 @@ class SmoothPlot:
     ) -> tuple[Array, Array]:
         """Positions of the curve's own rows, and their values of its variables."""
         smooth = term.smooth
-        values = self.fit._training.smooth_values[smooth.name]
+        values = self.fit.training.smooth_values[smooth.name]
         at = np.arange(len(values[0]))
         if smooth.by_levels is not None:
             at = at[values[-1] == smooth.curves.index(curve)]
@@ -141,9 +168,9 @@ class SmoothPlot:
 
     def _heights(self, term: Term, curve: Curve, grid: Array) -> Array:
         """Masked far from the data, where a surface is only extrapolation."""
-        mean = term.matrix(curve, grid, self.on_response) @ self.fit._posterior.dense_moments()[0]
+        mean = term.matrix(curve, grid, self.on_response) @ self.fit.posterior.dense_moments()[0]
         far = np.zeros(len(mean), bool)
-        if self.fit._has_rows:
+        if self.fit.has_rows:
             tree = KDTree(np.unique(self._places(term, curve)[1].T, axis=0))
             spacing = np.median(tree.query(tree.data, [2])[0])
             reach = max(_TOO_FAR * np.ptp(grid, axis=1).max(), _SPACINGS * spacing)

@@ -1,0 +1,1 @@
+"""Draws from the posterior, in the containers of ArviZ."""

@@ -1,0 +1,1 @@
+"""The summary: its tables, its notes, and their text, HTML, LaTeX and CSV."""
