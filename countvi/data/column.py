@@ -23,7 +23,9 @@ class Column:
     values: Array  # (n,), or (len(fields), n) from a transform with several columns
     missing: Array | None = None
     labels: list[Any] | None = None
-    declared: bool = False  # the labels are categories, in an order that the user chose
+    categories: list[Any] | None = None  # if the user declared them, in that order
+    ordered: bool = False  # whether < and > follow the categories
+    duration: bool = False  # the numbers, or the labels, are durations in days
     zone: str | None = None  # for dates only: a time zone, or "" if they have none
     fields: tuple[str, ...] = ()
 
@@ -34,6 +36,29 @@ class Column:
         if self.zone is not None:
             return "dates with a time zone" if self.zone else "dates"
         return "booleans" if self.values.dtype == bool else "numbers"
+
+    @property
+    def content(self) -> str:
+        """What the values are, whether or not they are held as categories."""
+        if self.labels and isinstance(self.labels[0], str):
+            return "text"
+        if self.labels:
+            return replace(self, values=self.values[:0], labels=self.labels[:1]).plain().content
+        return "durations" if self.duration else self.kind
+
+    def plain(self) -> "Column":
+        """Categories of numbers, dates or durations as an ordinary column of those."""
+        if not self.labels or isinstance(self.labels[0], str):
+            return self
+        distinct = _from_distinct(np.arange(len(self.labels)), self.labels, "")
+        return Column(distinct.values[self.values], duration=self.duration, zone=distinct.zone)
+
+    def compact(self) -> "Column":
+        """A copy, with whole numbers and codes in the narrowest type that holds them."""
+        values, dtype = self.values, self.values.dtype
+        if dtype.kind == "i" and self.zone is None:
+            dtype = np.min_scalar_type(-max(-int(values.min()), int(values.max()) + 1))
+        return replace(self, values=values.astype(dtype))
 
     def select(self, at: Array | slice) -> "Column":
         """Rows that are known to be complete."""
@@ -51,11 +76,24 @@ class Column:
         codes, distinct = factorize(self.values)
         return codes, distinct.tolist() if self.zone is None else list(dates(distinct, self.zone))
 
-    def to_pandas(self) -> pd.Series:
-        if self.labels is not None:
+    def to_pandas(self, coded: bool = False) -> pd.Series:
+        """In one dtype for each kind of column. With `coded`, text is categorical too."""
+        if self.labels is None:
+            values: Any = self.values if self.zone is None else dates(self.values, self.zone)
+            if self.duration:
+                values = np.rint(values * MICROSECONDS_A_DAY).astype(np.int64).view("m8[us]")
+            elif values.dtype.kind in "iu" and int(values.max(initial=0)) < 2**63:
+                values = values.astype(np.int64)
+            return pd.Series(values, copy=True)
+        if self.categories is None and not coded:
+            if self.content != "text":
+                return self.plain().to_pandas()
             return pd.Series(np.array(self.labels, dtype=object)[self.values]).infer_objects()
-        values = self.values if self.zone is None else dates(self.values, self.zone)
-        return pd.Series(values, copy=True)
+        order = list(dict.fromkeys([*(self.categories or ()), *sorted(self.labels)]))
+        position = {label: at for at, label in enumerate(order)}
+        codes = np.array([position[label] for label in self.labels])[self.values]
+        named = Column(np.arange(len(order)), labels=order, duration=self.duration).to_pandas()
+        return pd.Series(pd.Categorical.from_codes(codes, pd.Index(named), self.ordered))
 
 
 def factorize(values: Array) -> tuple[Codes, Array]:
@@ -106,7 +144,7 @@ def _from_numpy(values: Array, name: str) -> Column:
     if kind in "fm":
         values = values / np.timedelta64(1, "D") if kind == "m" else values
         values = values.astype(float, copy=False)
-        return _with_missing(Column(values), np.isnan(values))
+        return _with_missing(Column(values, duration=kind == "m"), np.isnan(values))
     try:
         codes, distinct = pd.factorize(values.astype(object, copy=False))
     except TypeError as error:
@@ -117,8 +155,10 @@ def _from_numpy(values: Array, name: str) -> Column:
 def _from_extension(values: Any, name: str) -> Column:
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        labels = _labels(dtype.categories.tolist(), name)
-        return _with_missing(Column(values.codes, labels=labels, declared=True), values.codes < 0)
+        given = dtype.categories.tolist()
+        labels, duration = _labels(given, name), _are_durations(given)
+        column = Column(values.codes, None, labels, labels, bool(dtype.ordered), duration)
+        return _with_missing(column, values.codes < 0)
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
         return _from_dictionary(values, name)
     if isinstance(dtype, pd.PeriodDtype):
@@ -139,14 +179,16 @@ def _from_dictionary(values: Any, name: str) -> Column:
     import pyarrow
 
     categories = pyarrow.array(values).to_pandas()
-    return replace(to_column(categories, name), declared=categories.cat.ordered)
+    column = to_column(categories, name)
+    return column if column.ordered else replace(column, categories=None)
 
 
 def _from_polars(series: Any, name: str) -> Column:
     dtype, missing = series.dtype, series.is_null().to_numpy()
     if type(dtype).__name__ == "Enum":
         codes = series.to_physical().fill_null(0).to_numpy().astype(np.intp)
-        column = Column(codes, labels=dtype.categories.to_list(), declared=True)
+        labels = dtype.categories.to_list()
+        column = Column(codes, labels=labels, categories=labels, ordered=True)
     elif dtype.is_integer():
         column = _from_numpy(series.fill_null(0).to_numpy(), name)
     else:
@@ -169,7 +211,7 @@ def _from_distinct(codes: Codes, distinct: list[Any], name: str) -> Column:
         numbers = np.array(labels)
         if numbers.dtype == object:  # integers past 64 bits, which may overflow a float too
             numbers = np.array([float(Decimal(label)) for label in labels])
-        column = _from_numpy(numbers[codes], name)
+        column = replace(_from_numpy(numbers[codes], name), duration=_are_durations(distinct))
     return _with_missing(column, codes < 0)
 
 
@@ -178,13 +220,17 @@ def _labels(values: list[Any], name: str) -> list[Any]:
     types = set(map(type, values))
     if types <= {str}:
         return values
-    if all(issubclass(kind, dt.timedelta | np.timedelta64) for kind in types):
+    if _are_durations(values):
         return [pd.Timedelta(value) / pd.Timedelta(days=1) for value in values]
     if all(issubclass(kind, Real | Decimal | np.bool_) for kind in types):
         return list(map(_number, values))
     if all(issubclass(kind, dt.date | np.datetime64 | pd.Period) for kind in types):
         return _timestamps(values, name)
     return [v.decode(errors="backslashreplace") if isinstance(v, bytes) else str(v) for v in values]
+
+
+def _are_durations(values: list[Any]) -> bool:
+    return bool(values) and all(isinstance(v, dt.timedelta | np.timedelta64) for v in values)
 
 
 def _number(value: Any) -> int | float:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 from unicodedata import normalize
@@ -129,4 +129,4 @@ def _is_scalar(values: Any) -> bool:
 
 def _repeated(column: Column, length: int) -> Column:
     missing = None if column.missing is None else column.missing.repeat(length)
-    return Column(column.values.repeat(length), missing, column.labels, zone=column.zone)
+    return replace(column, values=column.values.repeat(length), missing=missing)

@@ -1,7 +1,7 @@
 """Reads new data the way that the training data was read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from countvi.data.frames import Source
 from countvi.data.scope import Scope
+from countvi.data.summary import ColumnSummary
 from countvi.data.table import Table, read_table
 from countvi.errors import DataError
 
@@ -19,6 +20,7 @@ class Reader:
     extras: dict[str, str | None]  # the fit's offset, exposure, weights: a column; None for arrays
     zoned: dict[str, bool]  # for each column of dates, whether they had a time zone
     matrix_columns: tuple[tuple[str, ...], tuple[str, ...]] | None = None  # of a given X and Z
+    seen: dict[str, ColumnSummary] = field(default_factory=dict)
 
     def resolve(self, given: Mapping[str, Any], weighted: bool) -> dict[str, Any]:
         """The offset, exposure and weights for new rows: as given now, or else as in the fit."""

@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from countvi.arrays import Array
+from countvi.arrays import Array, chunks
 from countvi.data.column import Column
 from countvi.data.levels import crossed
+from countvi.data.summary import ColumnSummary
 from countvi.data.table import Table
 from countvi.errors import DataError
 from countvi.formula import Expression, Formula, Term
-from countvi.terms.variables import blocks_of_rows
 
 SKETCH_SIZE = 100_000
 
@@ -33,9 +33,7 @@ class Kind:
 
     @classmethod
     def of(cls, column: Column) -> "Kind":
-        return cls(
-            column.kind, column.zone, column.fields, column.labels if column.declared else None
-        )
+        return cls(column.kind, column.zone, column.fields, column.categories)
 
 
 @dataclass(frozen=True)
@@ -71,6 +69,7 @@ class Survey:
     kinds: dict[Expression, Kind]
     labels: dict[Term, set[Any]]
     sketches: dict[Term, Sketch]
+    columns: dict[str, ColumnSummary]
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
@@ -84,18 +83,25 @@ class Survey:
             merged(self.kinds, other.kinds, _common_kind),
             merged(self.labels, other.labels, lambda _, a, b: a | b),
             merged(self.sketches, other.sketches, lambda _, a, b: a + b),
+            merged(self.columns, other.columns, self._merged_column),
         )
+
+    def _merged_column(self, name: str, a: ColumnSummary, b: ColumnSummary) -> ColumnSummary:
+        return a.merged(b, any(Expression.column(name) in term for term in self.labels))
 
 
 def survey(formula: Formula, table: Table) -> Survey:
     if not table.length:
         no_range = np.array([np.inf, -np.inf])
-        return Survey(table.dropped, table.n_dropped, 0, 0.0, 0.0, -np.inf, no_range, {}, {}, {})
+        return Survey(
+            table.dropped, table.n_dropped, 0, 0.0, 0.0, -np.inf, no_range, {}, {}, {}, {}
+        )
     y, offset = table.counts(formula.response), table.total_offset(formula.offsets)
     weights = np.ones(table.length) if table.weights is None else table.weights
     columns = [Expression.column(name) for name in table.columns]
     described = [*predictors(formula), *(c for c in columns if c.name not in table.scope.constants)]
-    top = offset.max()
+    top, labelled = offset.max(), _labelled(formula, table)
+    factors = {e.name for term in labelled for e in term if e.is_column}
     return Survey(
         table.dropped,
         table.n_dropped,
@@ -105,11 +111,9 @@ def survey(formula: Formula, table: Table) -> Survey:
         float(top + np.log(weights @ np.exp(offset - top))),
         np.array([offset.min(), top]),
         {expression: Kind.of(table.column(expression)) for expression in described},
-        {
-            term: set(crossed([_single(table, e) for e in term])[1])
-            for term in _labelled(formula, table)
-        },
+        {term: set(crossed([_single(table, e) for e in term])[1]) for term in labelled},
         {term: Sketch.of([_axis(table, e) for e in term]) for term in _sketched(formula, table)},
+        {n: ColumnSummary.of(c, table.weights, n in factors) for n, c in table.columns.items()},
     )
 
 
@@ -183,7 +187,7 @@ def _sampled(points: Array) -> Array:
     """The sorted distinct points with the smallest hashes, found without sorting all of them."""
     if len(points) <= SKETCH_SIZE:
         return np.unique(points)
-    hashes = np.concatenate([_hashes(points[at]) for at in blocks_of_rows(len(points), 4)])
+    hashes = np.concatenate([_hashes(points[at]) for at in chunks(len(points), 4)])
     share, distinct = 0.0, points[:0]
     while len(distinct) < SKETCH_SIZE and share < 1:
         share = 1.1 * SKETCH_SIZE * (share / max(len(distinct), 1) if share else 1 / len(points))

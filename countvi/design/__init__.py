@@ -1,6 +1,7 @@
 """Data checks, spline bases and group codes: turns any frame into rows, from stored state."""
 
 from countvi.data.frames import is_dask
+from countvi.data.summary import ColumnSummary
 from countvi.design.design import Design, Encoded
 from countvi.design.matrices import from_matrices
 from countvi.design.training import Training, learn
@@ -8,6 +9,7 @@ from countvi.terms.groups import Grouping
 from countvi.terms.smooths import Curve, Smooth
 
 __all__ = [
+    "ColumnSummary",
     "Curve",
     "Design",
     "Encoded",

@@ -12,10 +12,12 @@ import pandas as pd
 from countvi.arrays import Array, Codes, State
 from countvi.data.frames import Source, no_such_column, to_source
 from countvi.data.reader import Reader, index_of, matrices_as_columns
+from countvi.data.summary import ColumnSummary
 from countvi.data.table import Table, check_missing_option, describe_missing
 from countvi.design import state as stored
 from countvi.design.recipe import Recipe
 from countvi.errors import DataError, DataWarning, warn
+from countvi.formula import Expression
 from countvi.model.layout import Layout
 from countvi.model.rows import Rows
 from countvi.terms.groups import Grouping, grown
@@ -44,6 +46,16 @@ class Design:
     @property
     def response(self) -> str:
         return self.recipe.model.response.name
+
+    @property
+    def columns_seen(self) -> dict[str, ColumnSummary]:
+        """Every raw column that the model reads. Empty for files of version 1."""
+        return self.reader.seen
+
+    @property
+    def offsets(self) -> tuple[Expression, ...]:
+        """The formula's own; those of offset= and exposure= are in `reader.extras`."""
+        return self.recipe.model.offsets
 
     @property
     def coef_names(self) -> tuple[str, ...]:

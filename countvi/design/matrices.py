@@ -48,7 +48,7 @@ def from_matrices(
     given = {name: _matrix(columns) for name, columns in z_blocks.items()}
     model = Model(response, (), _matrix(x_names), given, (), ())
     zoned = {e.name: bool(kind.zone) for e, kind in found.kinds.items() if kind.zone is not None}
-    reader = Reader(Scope(), remembered(extras), zoned, (x_names, z_names))
+    reader = Reader(Scope(), remembered(extras), zoned, (x_names, z_names), found.columns)
     return train(text, model, reader, tables, source, found, notes)
 
 

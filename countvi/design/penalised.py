@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from countvi.arrays import Array
+from countvi.arrays import Array, chunks
 from countvi.design.recipe import Recipe
 from countvi.errors import DataError
 from countvi.model.layout import Block
 from countvi.model.rows import Band, Rows
-from countvi.terms.variables import blocks_of_rows
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def laid_out(recipe: Recipe, scales: Array) -> tuple[Array, tuple[Block, ...]]:
 def _band_sums(band: Band, weights: Array) -> Array:
     """Four diagonals of the Gram matrix, the column sums, and the weight by first column."""
     sums = np.zeros((6, band.width + 3))
-    for at in blocks_of_rows(len(weights), 4):
+    for at in chunks(len(weights), 4):
         first, values = band.first[at].astype(np.intp), band.values[:, at]
         weighted = values * weights[at]
         sums[5, : band.width] += np.bincount(first, weights[at] * values.any(axis=0), band.width)
@@ -99,7 +98,7 @@ def _band_block(sums: Array, transform: Array) -> tuple[float, float]:
 
 def _dense_block(columns: Array, transform: Array | None, weights: Array) -> tuple[float, float]:
     squares = weight = 0.0
-    for at in blocks_of_rows(len(weights), len(columns)):
+    for at in chunks(len(weights), len(columns)):
         block = columns[:, at] if transform is None else transform.T @ columns[:, at]
         norms = np.einsum("ij,ij->j", block, block)
         squares, weight = squares + weights[at] @ norms, weight + weights[at] @ (norms > 0)

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from countvi.arrays import Array, Codes
+from countvi.arrays import Array, Codes, chunks
 from countvi.data.table import Table
 from countvi.formula import Expression
 from countvi.model.rows import Band, Membership, Rows
 from countvi.terms.groups import Grouping
 from countvi.terms.smooths import Smooth
-from countvi.terms.variables import Matrix, Values, Variable, blocks_of_rows
+from countvi.terms.variables import Matrix, Values, Variable
 from countvi.terms.whitening import Whitening
 
 
@@ -97,7 +97,7 @@ class Recipe:
     def _columns(self, values: Values, length: int, check: bool) -> Array:
         model = self.model
         out = np.empty((self.n_columns, length))
-        for at in blocks_of_rows(length, max(len(out), model.fixed.width)):
+        for at in chunks(length, max(len(out), model.fixed.width)):
             raw = model.fixed.columns(values, at)
             if check:
                 self.whitening.check_estimable(raw, model.fixed.names)

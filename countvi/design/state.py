@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from countvi.arrays import Array, State
+from countvi.data.column import Column
 from countvi.data.levels import Levels
 from countvi.data.reader import Reader
 from countvi.data.scope import Scope
+from countvi.data.summary import ColumnSummary
 from countvi.design.penalised import laid_out
 from countvi.design.recipe import Model, Recipe
 from countvi.errors import FormulaError
@@ -181,6 +183,7 @@ def _reader(reader: Reader) -> State:
         "extras": dict(reader.extras),
         "dates": [{"column": name, "zoned": zoned} for name, zoned in reader.zoned.items()],
         "matrices": {"X": list(matrices[0]), "Z": list(matrices[1])} if matrices else None,
+        "columns": [_summary(name, summary) for name, summary in reader.seen.items()],
     }
 
 
@@ -198,4 +201,49 @@ def _read_reader(state: State, context: Mapping[str, Any]) -> Reader:
     )
     zoned = {each["column"]: each["zoned"] for each in state["dates"]}
     matrices = state["matrices"] and (tuple(state["matrices"]["X"]), tuple(state["matrices"]["Z"]))
-    return Reader(scope, dict(state["extras"]), zoned, matrices)
+    seen = {each["name"]: _read_summary(each) for each in state.get("columns", ())}
+    return Reader(scope, dict(state["extras"]), zoned, matrices, seen)
+
+
+def column_to_state(column: Column) -> State:
+    return {
+        "values": column.values,
+        "labels": _labels(column.labels),
+        "categories": _labels(column.categories),
+        "ordered": column.ordered,
+        "duration": column.duration,
+        "zone": column.zone,
+    }
+
+
+def column_from_state(state: State) -> Column:
+    labels, categories = _read_labels(state["labels"]), _read_labels(state["categories"])
+    flags = state["ordered"], state["duration"]
+    return Column(state["values"], None, labels, categories, *flags, zone=state["zone"])
+
+
+def _summary(name: str, summary: ColumnSummary) -> State:
+    counts = summary.counts or {}
+    return {
+        "name": name,
+        "template": column_to_state(summary.template),
+        "weight": summary.weight,
+        "moments": None if summary.moments is None else summary.moments.tolist(),
+        "values": _labels(list(counts)),
+        "frequencies": list(counts.values()),
+    }
+
+
+def _read_summary(state: State) -> ColumnSummary:
+    template, values = column_from_state(state["template"]), _read_labels(state["values"])
+    counts = dict(zip(values, state["frequencies"], strict=True)) if values else None
+    moments = None if state["moments"] is None else np.array(state["moments"])
+    return ColumnSummary(template, template.content, state["weight"], moments, counts)
+
+
+def _labels(labels: list[Any] | None) -> State | None:
+    return Levels(labels).to_state() if labels else None
+
+
+def _read_labels(state: State | None) -> list[Any] | None:
+    return Levels.from_state(state).labels if state else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from operator import add
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from countvi.arrays import Array
 from countvi.data.calls import check_row_wise, learn_calls
+from countvi.data.column import Column
 from countvi.data.frames import Source, check_fits_partitions, is_dask, no_such_column, to_source
 from countvi.data.notes import Notes
 from countvi.data.reader import Reader, index_of
@@ -45,6 +46,18 @@ class Training:
     notes: tuple[str, ...]
     # By smooth: its variables as numbers, then the codes or values of its by=. Empty on Dask.
     smooth_values: dict[str, tuple[Array, ...]]
+    columns: dict[str, Column] | None = None  # what `frame` is made from
+
+    @cached_property
+    def frame(self) -> pd.DataFrame | None:
+        """The raw columns of `rows`, by position. An array given as offset= is named "offset=".
+
+        None for streams, Dask, matrices and files of version 1.
+        """
+        if self.columns is None:
+            return None
+        series = {name: column.to_pandas(coded=True) for name, column in self.columns.items()}
+        return pd.DataFrame(series, copy=False)
 
 
 def learn(
@@ -86,7 +99,7 @@ def learn(
     zoned = {
         e.name: bool(k.zone) for e, k in found.kinds.items() if e.is_column and k.zone is not None
     }
-    reader = Reader(scope, remembered(extras), zoned)
+    reader = Reader(scope, remembered(extras), zoned, None, found.columns)
     return train(formula, model, reader, tables, source, found, notes, streaming)
 
 
@@ -147,7 +160,10 @@ def train(
     index = whole if table.length == len(whole) else whole[table.complete]
     # Copies, or a later edit of the caller's columns would reach the checks and plots.
     values = {s.name: tuple(v.read(table).copy() for v in s.inputs) for s in design.smooths}
-    return Training(design, rows, index, *totals, values)
+    if streaming or reader.matrix_columns:
+        return Training(design, rows, index, *totals, values)
+    columns = {name: column.compact() for name, column in table.columns.items()}
+    return Training(design, rows, index, *totals, values, columns)
 
 
 def _mapping(given: Any, name: str) -> Mapping[str, Any]:

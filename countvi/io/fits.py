@@ -5,6 +5,7 @@ from typing import Any
 
 from countvi.arrays import State
 from countvi.design import Design, Training
+from countvi.design.state import column_from_state, column_to_state
 from countvi.inference.posterior import Posterior
 from countvi.inference.state import posterior_from_state, posterior_to_state
 from countvi.io.indexes import index_from_state, index_to_state
@@ -35,6 +36,7 @@ def fit_from_state(state: State, context: Mapping[str, Any] | None) -> tuple[Tra
         n_dropped=int(state["n_dropped"]),
         notes=tuple(map(str, state["notes"])),
         smooth_values={} if kept is None else dict(kept["smooth_values"]),
+        columns={name: column_from_state(c) for name, c in (kept or {}).get("frame", ())} or None,
     )
     posterior = posterior_from_state(state["posterior"], design.layout)
     _check_posterior(posterior)
@@ -56,6 +58,7 @@ def _rows_to_state(training: Training) -> State | None:
         "groups": [{"codes": group.codes, "values": group.values} for group in rows.groups],
         "index": index_to_state(training.index),
         "smooth_values": dict(training.smooth_values),
+        "frame": [[name, column_to_state(c)] for name, c in (training.columns or {}).items()],
     }
 
 

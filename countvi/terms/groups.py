@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from countvi.arrays import Array, Codes
+from countvi.arrays import Array, Codes, chunks
 from countvi.data.column import Column
 from countvi.data.levels import Levels, crossed
 from countvi.data.table import Table
@@ -16,7 +16,7 @@ from countvi.errors import DataError
 from countvi.formula import Term
 from countvi.model.layout import Covariance, Factor
 from countvi.model.rows import Membership
-from countvi.terms.variables import Matrix, Values, blocks_of_rows
+from countvi.terms.variables import Matrix, Values
 from countvi.terms.whitening import independent_columns, inverse_root
 
 UNKNOWN = -1
@@ -50,7 +50,7 @@ class Grouping:
 
     def membership(self, codes: Codes, values: Values) -> Membership:
         out = np.empty((self.matrix.width, len(codes)))
-        for at in blocks_of_rows(len(codes), self.matrix.width):
+        for at in chunks(len(codes), self.matrix.width):
             out[:, at] = self.basis.T @ self.matrix.columns(values, at)
         return Membership(codes, out)
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countvi.arrays import Array
+from countvi.arrays import Array, chunks
 from countvi.data.column import MICROSECONDS_A_DAY, Column, dates, to_column
 from countvi.data.scope import as_numbers
 from countvi.errors import DataError
 from countvi.model.rows import Band
 from countvi.terms.splines import Spline
 from countvi.terms.surface import Surface
-from countvi.terms.variables import Values, Variable, blocks_of_rows
+from countvi.terms.variables import Values, Variable
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Smooth:
         assert isinstance(self.basis, Spline)
         x, size = values[self.axes[0].name], len(self.basis.transform)
         first, touched = np.empty(length, np.int32), np.empty((4, length))
-        for at in blocks_of_rows(length, 16):
+        for at in chunks(length, 16):
             first[at], touched[:, at] = self.basis.evaluate(x[at])
         if self.by_variable and self._has_levels:
             first += size * values[self.by_variable.name]

@@ -1,6 +1,6 @@
 """Variables, and the products of them that make up a model matrix."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -15,8 +15,6 @@ from countvi.data.notes import listed
 from countvi.data.table import Table
 from countvi.errors import DataError
 from countvi.formula import Expression
-
-BLOCK_CELLS = 1 << 16  # keeps the temporaries of one block of rows in the cache
 
 # By variable: numbers, or a factor's codes. The row is the last axis.
 Values: TypeAlias = Mapping[str, Array]
@@ -121,8 +119,3 @@ class Matrix:
                 out[start : start + each.width] = each.columns(values, at)
             start += each.width
         return out
-
-
-def blocks_of_rows(length: int, width: int) -> Iterator[slice]:
-    step = max(BLOCK_CELLS // max(width, 4), 2 * width)
-    return (slice(start, min(start + step, length)) for start in range(0, length, step))

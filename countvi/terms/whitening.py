@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from countvi.arrays import Array, Codes
+from countvi.arrays import Array, Codes, chunks
 from countvi.errors import DataError
-from countvi.terms.variables import Matrix, Values, blocks_of_rows
+from countvi.terms.variables import Matrix, Values
 
 # A column is aliased if what is left of it is this small beside the terms that cancelled.
 ALIASED = 1e-12
@@ -43,7 +43,7 @@ class Whitening:
 def triangle(matrix: Matrix, values: Values, weights: Array | None, length: int) -> Array:
     """R of the QR decomposition of the weighted rows, built up a block at a time."""
     root = np.zeros((0, matrix.width))
-    for at in blocks_of_rows(length, matrix.width):
+    for at in chunks(length, matrix.width):
         block = matrix.columns(values, at)
         if weights is not None:
             block *= np.sqrt(weights[at])
@@ -113,7 +113,7 @@ def leverage_sums(
 ) -> Array:
     """Σ w leverage x xᵀ over orthonormal x, with Σ w x as one more row."""
     sums = np.zeros((len(first.kept) + 1, len(first.kept)))
-    for at in blocks_of_rows(length, matrix.width):
+    for at in chunks(length, matrix.width):
         x = first.apply(matrix.columns(values, at))
         weighted = x if weights is None else x * weights[at]
         sums[:-1] += (weighted * np.einsum("ij,ij->j", x, x)) @ x.T
