@@ -1,12 +1,16 @@
 """Fitting in real time, as rows arrive."""
 
+import re
+import threading
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from itertools import repeat
 from os import PathLike
 from typing import Any
 
 from countvi.arrays import State
+from countvi.data.table import describe_missing
 from countvi.design import Design, Training, is_dask, learn
 from countvi.errors import ConvergenceWarning, DataError, warn
 from countvi.fitting import reported
@@ -15,6 +19,7 @@ from countvi.inference.refined_stream import RefinedStream
 from countvi.inference.stages import Settings
 from countvi.inference.threads import numerics
 from countvi.io import archive
+from countvi.io.design import design_from_state, design_to_state
 from countvi.model.partitions import InMemory
 from countvi.options import MAX_ITER, settings_of
 from countvi.priors import Priors
@@ -30,6 +35,9 @@ _UNCONVERGED = (
     "Some of the stream's rows were absorbed before their fit had converged, and their sums cannot "
     "be redone. Start again with a longer warm-up, a higher max_iter or the default priors."
 )
+_MOST_NOTES = 50  # a stream must not grow with its rows
+_MORE_NOTES = "Later updates gave more warnings like these, about other values."
+_QUOTED = re.compile(r"(?<!^)'.*'|\d[\d.e+-]*|-")
 _HELD_KAPPA = (
     "Algorithm 2 holds κ near its warm-up value, so do not rely on its posterior of κ. The default "
     "method learns κ as the rows arrive."
@@ -53,6 +61,10 @@ class Stream:
 
     def __init__(self, moment: _Moment) -> None:
         self._now = moment
+        self._updating = threading.RLock()  # readers need none, since a moment never changes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stream, (self._now,)
 
     def __repr__(self) -> str:
         return f"<countvi.Stream {self._now.design.formula!r}, {self.nobs:,} observations>"
@@ -68,6 +80,8 @@ class Stream:
     ) -> None:
         """Learn from more rows. After an error or Ctrl-C, the stream is as it was before.
 
+        Updates from several threads take turns. Their warnings join the summary's notes.
+
         Parameters
         ----------
         rows
@@ -76,10 +90,12 @@ class Stream:
         offset, exposure, weights
             For these rows, where the warm-up had an array. A column name carries over by itself.
         """
+        with self._updating:
+            self._update(rows, {"offset": offset, "exposure": exposure, "weights": weights})
+
+    def _update(self, rows: Any, extras: dict[str, Any]) -> None:
         now = self._now
-        design, encoded = now.design.extended(
-            _in_memory(rows), offset=offset, exposure=exposure, weights=weights, missing=now.missing
-        )
+        design, encoded = now.design.extended(_in_memory(rows), missing=now.missing, **extras)
         sums = now.sums
         with numerics():
             if design.layout is not now.design.layout:
@@ -89,9 +105,14 @@ class Stream:
         if now.sums.converged and not sums.converged:
             warn(_UNCONVERGED, ConvergenceWarning)
         dropped = dict(Counter(now.dropped) + Counter(encoded.dropped))
-        self._now = _Moment(
-            design, sums, now.missing, dropped, now.n_dropped + encoded.n_dropped, now.notes
-        )
+        n_dropped, notes = now.n_dropped + encoded.n_dropped, _noted(now.notes, encoded.notes)
+        if encoded.n_dropped:
+            earlier = describe_missing(now.dropped, now.n_dropped, "drop")
+            notes = (
+                describe_missing(dropped, n_dropped, "drop"),
+                *(n for n in notes if n != earlier),
+            )
+        self._now = _Moment(design, sums, now.missing, dropped, n_dropped, notes)
 
     def result(self) -> Results:
         """The posterior as of now. Later updates do not change it."""
@@ -109,7 +130,7 @@ class Stream:
         """Write the stream to one file, atomically. After `load`, it goes on bit for bit."""
         now = self._now
         parts = {
-            "design": now.design.to_state(),
+            "design": design_to_state(now.design),
             "sums": now.sums.to_state(),
             "settings": asdict(now.sums.settings),
         }
@@ -172,11 +193,21 @@ def online(
 
 
 def stream_from_state(state: State, context: Mapping[str, Any] | None) -> Stream:
-    design, stored = Design.from_state(state["design"], context), state["settings"]
+    design, stored = design_from_state(state["design"], context), state["settings"]
     settings = Settings(**stored | {"priors": Priors(**stored["priors"])})
     sums = _METHODS[settings.method].from_state(state["sums"], design.layout, settings)
     counts = state["dropped"], state["n_dropped"]
     return Stream(_Moment(design, sums, state["missing"], *counts, tuple(state["notes"])))
+
+
+def _noted(notes: tuple[str, ...], new: tuple[str, ...]) -> tuple[str, ...]:
+    """Past a limit, a warning is kept only if it is the first of its kind."""
+    for note in new:
+        kinds = map(_QUOTED.sub, repeat(""), notes)
+        if len(notes) >= _MOST_NOTES and note not in notes and _QUOTED.sub("", note) in kinds:
+            note = _MORE_NOTES
+        notes += (note,) * (note not in notes)
+    return notes
 
 
 def _in_memory(data: Any) -> Any:

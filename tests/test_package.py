@@ -13,7 +13,7 @@ import countvi
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "countvi"
-BASE = ["_version", "arrays", "errors", "priors"]
+BASE = ["_version", "arrays", "errors", "memory", "priors"]
 LAYERS = ["formula", "model", "data", "terms", "design", "inference", "io", "results"]
 SEEN_BY_THE_SOLVER = {"countvi.model.layout", "countvi.model.partitions", "countvi.model.rows"}
 

@@ -204,7 +204,11 @@ def _from_distinct(codes: Codes, distinct: list[Any], name: str) -> Column:
         return Column(np.zeros(len(codes)), np.ones(len(codes), bool))
     labels = _labels(distinct, name)
     if isinstance(labels[0], str):
-        return _with_missing(Column(codes, labels=labels), codes < 0)
+        missing = codes < 0
+        if len(set(labels)) < len(labels):  # as 7 beside "7"
+            merged, texts = pd.factorize(np.array(labels, object))
+            codes, labels = merged[codes], texts.tolist()
+        return _with_missing(Column(codes, labels=labels), missing)
     if isinstance(labels[0], pd.Timestamp):
         column = _from_dates(pd.DatetimeIndex(labels).take(codes))
     else:

@@ -19,7 +19,7 @@ _MISREAD_ENCODING = ("Ã", "ï»¿", "\ufeff", "\ufffd")
 
 
 @dataclass(frozen=True)
-class Source:
+class Frame:
     names: list[str]
     fetch: Callable[[int], Any]  # the column at a position in `names`
     length: int
@@ -65,23 +65,23 @@ def check_fits_partitions(role: str, given: Any) -> None:
         raise DataError(f"With a Dask frame, {role}= must be the name of one of its columns.")
 
 
-def to_source(data: Any) -> Source:
+def as_frame(data: Any) -> Frame:
     if isinstance(data, pd.DataFrame):
         keys = data.columns.tolist()
-        return Source(list(map(str, keys)), lambda at: data[keys[at]], len(data), data.index)
+        return Frame(list(map(str, keys)), lambda at: data[keys[at]], len(data), data.index)
     if isinstance(data, Mapping):
         return _from_mapping(data)
     if isinstance(data, pd.Series):
         return _from_mapping(data.to_dict())
     library = type(data).__module__.partition(".")[0]
     if library == "polars" and hasattr(data, "to_series"):
-        return Source(data.columns, data.to_series, data.height)
+        return Frame(data.columns, data.to_series, data.height)
     if library == "pyarrow" and hasattr(data, "column_names"):
-        return Source(data.column_names, data.column, data.num_rows)
+        return Frame(data.column_names, data.column, data.num_rows)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return _from_mapping({name: data[name] for name in data.dtype.names})
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
-        return to_source(pd.DataFrame(data))
+        return as_frame(pd.DataFrame(data))
     if library.startswith("dask") or hasattr(data, "collect"):
         call = "compute" if library.startswith("dask") else "collect"
         raise DataError(f"This needs rows that are in memory, so call .{call}() on the lazy frame.")
@@ -99,6 +99,11 @@ def no_such_column(name: str, names: Sequence[str], index: pd.Index | None) -> s
 
 
 def _hint(name: str, names: Sequence[str]) -> str:
+    if names and all(other.startswith("(") and ", " in other for other in names):
+        return (
+            " Its columns have several levels (a MultiIndex). Flatten them, as in data.columns = "
+            "['_'.join(map(str, c)).strip('_') for c in data.columns], and use those names."
+        )
     word = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)")
     longer = [other for other in names if word.search(other) and other.strip() != name]
     if any(separator in other for other in longer for separator in ";\t,|"):
@@ -114,11 +119,11 @@ def _hint(name: str, names: Sequence[str]) -> str:
     return suggestion(name, names)
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> Source:
+def _from_mapping(data: Mapping[Any, Any]) -> Frame:
     columns = list(data.values())
     length = next((len(values) for values in columns if not _is_scalar(values)), 1)
     index = next((values.index for values in columns if isinstance(values, pd.Series)), None)
-    return Source(list(map(str, data)), columns.__getitem__, length, index)
+    return Frame(list(map(str, data)), columns.__getitem__, length, index)
 
 
 def _is_scalar(values: Any) -> bool:

@@ -1,6 +1,7 @@
 """Every function that a formula may call without `context=`. Each works row by row."""
 
 import ast
+import datetime as dt
 from collections.abc import Callable
 from typing import Any
 
@@ -43,6 +44,7 @@ OPERATORS: dict[type, np.ufunc] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
+ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 class NotNumbers(TypeError):
@@ -58,6 +60,8 @@ def numbers(value: Any) -> Any:
         raise TypeError(f"a column or a number is needed in place of a {type(value).__name__}")
     if isinstance(value, Column):
         raise TypeError("a basis has several columns, so it must be the outermost call")
+    if isinstance(value, dt.timedelta):
+        return np.asarray(value / dt.timedelta(days=1))
     if is_text(value):
         raise NotNumbers("text cannot be used as a number")
     return np.asarray(value, float)

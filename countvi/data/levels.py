@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countvi.arrays import Codes, State
-from countvi.data.column import Column, dates, factorize
+from countvi.arrays import Codes
+from countvi.data.column import Column, factorize
 from countvi.errors import DataError
 from countvi.formula.syntax import folded
 
@@ -66,34 +66,15 @@ class Levels:
 
     def near(self, label: Any) -> Any:
         """A known level that differs from `label` only in how it is written, or None."""
-        plain = _likeness(label)
+        plain = likeness(label)
         code = self.code_of.get(plain)
         return self._by_likeness.get(plain) if code is None else self.labels[code]
 
     @cached_property
     def _by_likeness(self) -> dict[Any, Any]:
         """Only the levels that `code_of` would not find."""
-        pairs = zip(map(_likeness, self.labels), self.labels, strict=True)
+        pairs = zip(map(likeness, self.labels), self.labels, strict=True)
         return {plain: label for plain, label in pairs if plain != label}
-
-    def to_state(self) -> State:
-        first = self.labels[0]
-        if isinstance(first, tuple):
-            parts = zip(*self.labels, strict=True)
-            return {"type": "tuples", "parts": [Levels(list(part)).to_state() for part in parts]}
-        if isinstance(first, pd.Timestamp):
-            instants = np.array([label.asm8 for label in self.labels], "M8[us]").view(np.int64)
-            return {"type": "dates", "microseconds": instants, "zone": str(first.tz or "")}
-        return {"type": "plain", "labels": list(self.labels)}
-
-    @classmethod
-    def from_state(cls, state: State) -> "Levels":
-        if state["type"] == "tuples":
-            parts = [cls.from_state(part).labels for part in state["parts"]]
-            return cls(list(zip(*parts, strict=True)))
-        if state["type"] == "dates":
-            return cls(list(dates(state["microseconds"], state["zone"])))
-        return cls(list(state["labels"]))
 
 
 def crossed(columns: Sequence[Column]) -> tuple[Codes, list[Any]]:
@@ -121,12 +102,15 @@ def tidied(labels: list[Any]) -> list[Any]:
     return labels
 
 
-def _likeness(label: Any) -> Any:
+def likeness(label: Any) -> Any:
     """What is left of a label after a spreadsheet or a change of dtype has been at it."""
     if isinstance(label, tuple):
-        return tuple(map(_likeness, label))
+        return tuple(map(likeness, label))
     if isinstance(label, str):
-        whole = _WHOLE.fullmatch(text := folded(label))
+        text = folded(label)
+        if not text.isprintable():
+            text = "".join(filter(str.isprintable, text))
+        whole = _WHOLE.fullmatch(text := text.rstrip(".,;") or text)
         return whole[1] if whole else text
     if isinstance(label, float) and not label.is_integer():
         return float(f"{label:.6g}")

@@ -1,4 +1,4 @@
-"""Sentences for the summary, gathered while a design is learned."""
+"""Sentences for the summary, gathered while rows are read."""
 
 from collections.abc import Iterable
 

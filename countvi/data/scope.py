@@ -1,10 +1,12 @@
 """Evaluates expressions by walking their trees. No text is ever handed to `eval`."""
 
 import ast
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+import datetime as dt
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,9 @@ import pandas as pd
 from countvi.arrays import Array, State
 from countvi.data import functions
 from countvi.data.column import MICROSECONDS_A_DAY, Column, to_column
-from countvi.data.functions import CONSTANTS, CONTRASTS, OPERATORS, ROW_WISE, UFUNCS
+from countvi.data.functions import CONSTANTS, CONTRASTS, OPERATORS, ORDERINGS, ROW_WISE, UFUNCS
+from countvi.data.levels import crossed, tidied
+from countvi.data.operands import as_days, as_ranks
 from countvi.data.text import not_numbers
 from countvi.data.transforms import BASES, SCALINGS, apply_basis
 from countvi.errors import DataError, FormulaError
@@ -23,7 +27,8 @@ from countvi.formula.syntax import suggestion
 
 Columns = Mapping[str, Column]
 
-_BUILT_IN = {*UFUNCS, *ROW_WISE, *SCALINGS, *BASES}
+_BUILT_IN = {*UFUNCS, *ROW_WISE, *SCALINGS, *BASES, "interaction"}
+_ON_ONE_SCALE = {"np.isin", "np.maximum", "np.minimum", "np.clip", "np.digitize"}
 
 
 @dataclass(frozen=True)
@@ -63,8 +68,10 @@ class Scope:
         if expression.is_column and expression.name not in self.constants:
             return columns[expression.name]
         with explained(expression, columns):
-            value = self.value(expression.tree, columns)
+            value = self._operand(expression.tree, columns)
             if isinstance(value, Column):
+                if value.values.shape[-1] != length:
+                    raise TypeError(f"it must give one value a row, not {len(value.values)}")
                 return value
             if not isinstance(value, np.ndarray | np.generic | pd.Series | float | int):
                 raise TypeError("it is not a column, so put its values in the data")
@@ -75,6 +82,11 @@ class Scope:
             return to_column(value, expression.name)
 
     def value(self, node: ast.expr, columns: Columns) -> Any:
+        return _array(self._operand(node, columns))
+
+    def _operand(self, node: ast.expr, columns: Columns) -> Any:
+        """A value; but a column, or what a function from `context=` gives, stays a `Column`."""
+
         def of(*nodes: ast.expr) -> list[Any]:
             return [self.value(each, columns) for each in nodes]
 
@@ -82,7 +94,7 @@ class Scope:
             case ast.Constant(value):
                 return value
             case ast.Name(name):
-                return self.constants[name] if name in self.constants else _array(columns[name])
+                return self.constants[name] if name in self.constants else columns[name]
             case ast.List(items) | ast.Tuple(items):
                 return [_scalar(item) for item in of(*items)]
             case ast.Dict(keys, values):
@@ -92,14 +104,42 @@ class Scope:
             case ast.UnaryOp(operator, operand):
                 return functions.apply(OPERATORS[type(operator)], *of(operand))
             case ast.BinOp(left, operator, right):
-                return functions.apply(OPERATORS[type(operator)], *of(left, right))
+                return functions.apply(
+                    OPERATORS[type(operator)], *self._alike([left, right], columns)
+                )
             case ast.BoolOp(operator, values):
                 return reduce(OPERATORS[type(operator)], map(functions.numbers, of(*values)))
             case ast.Compare(left, operators, others):
-                sides = of(left, *others)
-                return reduce(np.logical_and, map(functions.compare, operators, sides, sides[1:]))
+                pairs = zip(operators, pairwise([left, *others]), strict=True)
+                tests = (functions.compare(op, *self._alike(two, columns, op)) for op, two in pairs)
+                return reduce(np.logical_and, tests)
         assert isinstance(node, ast.Call)
         return self._call(node, columns)
+
+    def _alike(
+        self, nodes: Sequence[ast.expr], columns: Columns, operator: Any = None
+    ) -> list[Any]:
+        """Values that meet in one operation, on one scale: days, or an ordered column's ranks."""
+        sides = [self._operand(node, columns) for node in nodes]
+        if isinstance(operator, ORDERINGS):
+            sides = as_ranks(sides)
+        timed = [side for side in sides if isinstance(side, Column)]
+        for node in nodes:
+            timed += self._columns_within(node, columns)
+        return list(map(_array, as_days(sides, timed)))
+
+    def _columns_within(self, node: ast.AST, columns: Columns) -> Iterator[Column]:
+        for child in ast.iter_child_nodes(node):
+            if isinstance(node, ast.Call) and function_name(node) in self.functions:
+                return  # what comes out of it may be in any units
+            if (
+                isinstance(child, ast.Name)
+                and child.id in columns
+                and child is not getattr(node, "func", None)
+            ):
+                yield columns[child.id]
+            elif not isinstance(child, ast.Compare):
+                yield from self._columns_within(child, columns)
 
     def arguments(self, call: ast.Call, columns: Columns) -> tuple[list[Any], dict[str, Any]]:
         options = {
@@ -111,7 +151,12 @@ class Scope:
         name = function_name(call)
         if name in self.functions:
             return self._call_given(call, columns)
-        arguments, options = self.arguments(call, columns)
+        if name == "interaction":
+            return _interaction([self._operand(node, columns) for node in call.args], call)
+        if name in _ON_ONE_SCALE and not call.keywords:
+            arguments, options = self._alike(call.args, columns), dict[str, Any]()
+        else:
+            arguments, options = self.arguments(call, columns)
         if name in SCALINGS:
             x, state = SCALINGS[name](*arguments, **options)[0], self.learned[source(call)]
             return (functions.numbers(x) - state["centre"]) / state["spread"]
@@ -122,16 +167,28 @@ class Scope:
         return (ROW_WISE.get(name) or CONTRASTS[name])(*arguments, **options)
 
     def _call_given(self, call: ast.Call, columns: Columns) -> Any:
-        """A function from `context=` gets its columns as pandas Series of its own."""
+        """A function from `context=` gets pandas Series of its own, in the dtypes of the fit."""
+        function, keys = self.functions[function_name(call)], [str(k.arg) for k in call.keywords]
+        given = [self._operand(n, columns) for n in (*call.args, *(k.value for k in call.keywords))]
 
-        def given(node: ast.expr) -> Any:
-            if isinstance(node, ast.Name) and node.id not in self.constants:
-                return columns[node.id].to_pandas()
-            value = self.value(node, columns)
-            return pd.Series(value, copy=True) if isinstance(value, np.ndarray) else value
+        def apply(values: list[Any]) -> Any:
+            series, n = list(map(_series, values)), len(call.args)
+            return function(*series[:n], **dict(zip(keys, series[n:], strict=True)))
 
-        options = {str(each.arg): given(each.value) for each in call.keywords}
-        return np.asarray(self.functions[function_name(call)](*map(given, call.args), **options))
+        try:
+            result = apply(given)
+        except (TypeError, AttributeError, ValueError):
+            # One that is written for numbers gets durations in days, and categories as values.
+            if not any(isinstance(v, Column) and (v.duration or v.categories) for v in given):
+                raise
+            bare: State = {"duration": False, "categories": None, "ordered": False}
+            result = apply([replace(v, **bare) if isinstance(v, Column) else v for v in given])
+        if np.ndim(result) != 1:
+            return np.asarray(result)
+        column = to_column(result, source(call))
+        if column.missing is not None and column.content != "text":
+            return to_column(np.asarray(result), source(call))
+        return column.plain()  # since mapping categories to numbers gives categories
 
 
 def option_value(expression: Expression, context: Mapping[str, Any]) -> Any:
@@ -145,7 +202,8 @@ def option_value(expression: Expression, context: Mapping[str, Any]) -> Any:
         if name not in CONTRASTS and name not in UFUNCS:
             raise _unknown_function(name, expression)
     with explained(expression, {}):
-        return _scalar(scope.value(expression.tree, {}))
+        value = _scalar(scope.value(expression.tree, {}))
+    return value / dt.timedelta(days=1) if isinstance(value, dt.timedelta) else value
 
 
 @contextmanager
@@ -161,7 +219,8 @@ def explained(expression: Expression, columns: Columns) -> Iterator[None]:
         message = f"Cannot compute {expression.text}: {cause}."
         if isinstance(error, functions.NotNumbers):
             for name in expression.names:
-                if name in columns and (labels := columns[name].labels):
+                if name in columns and columns[name].content == "text":
+                    labels = columns[name].labels or []
                     raise DataError(f"{message} {not_numbers(name, labels)}") from error
         about_data = columns and isinstance(error, ValueError)
         raise (DataError if about_data else FormulaError)(message) from error
@@ -169,20 +228,47 @@ def explained(expression: Expression, columns: Columns) -> Iterator[None]:
 
 def as_numbers(column: Column, name: str) -> Array:
     """Floats; dates count in days since 1970."""
-    if column.zone is not None:
-        return column.values / MICROSECONDS_A_DAY
-    if column.labels is None:
-        return column.values.astype(float, copy=False)
-    if column.labels and not isinstance(column.labels[0], int | float):
+    column = column.plain()
+    if column.labels:
         # The culprit may be in a row that was dropped, such as a row of units.
         raise not_numbers(name, column.factorized[1] + column.labels)
-    return np.array(column.labels, float)[column.values]
+    if column.zone is not None:
+        return column.values / MICROSECONDS_A_DAY
+    return column.values.astype(float, copy=False)
 
 
-def _array(column: Column) -> Array:
-    if column.labels and not isinstance(column.labels[0], int | float):
-        return np.array(column.labels, object)[column.values]
-    return column.values if column.kind == "booleans" else as_numbers(column, "")
+def _array(value: Any) -> Any:
+    if not isinstance(value, Column) or value.fields:
+        return value
+    if value.missing is not None and value.values.dtype.kind != "f":
+        raise ValueError("a function in it gives missing values")
+    if value.content == "text":
+        return np.array(value.labels, object)[value.values]
+    return value.values if value.kind == "booleans" else as_numbers(value, "")
+
+
+def _series(value: Any) -> Any:
+    if isinstance(value, Column) and not value.fields:
+        series = value.to_pandas()
+        return series if value.missing is None else series.mask(value.missing)
+    return pd.Series(value, copy=True) if isinstance(value, np.ndarray) else value
+
+
+def _interaction(parts: list[Any], call: ast.Call) -> Column:
+    """One factor for the combinations of several, with levels such as "north:3"."""
+    if (
+        len(parts) < 2
+        or call.keywords
+        or not all(isinstance(p, Column) and not p.fields for p in parts)
+    ):
+        raise TypeError("it takes two or more columns, and no options")
+    codes, cells = crossed(parts)
+    labels = [":".join(str(tidied([part])[0]) for part in cell) for cell in cells]
+    if len(set(labels)) < len(labels):
+        raise ValueError(
+            "two combinations have the same name, so remove the colons from the levels"
+        )
+    return Column(codes, labels=labels)
 
 
 def _scalar(value: Any) -> Any:
@@ -191,13 +277,21 @@ def _scalar(value: Any) -> Any:
 
 def _frozen(name: str, value: Any) -> Any:
     """A constant as plain data, so that the design keeps it as it was at the fit."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM":
+        return _frozen(name, pd.Index(np.ravel(value))[0 if value.ndim == 0 else slice(None)])
     if isinstance(value, np.ndarray | np.generic | pd.Series | pd.Index):
         value = value.tolist()
     if isinstance(value, list | tuple | range):
         return [_frozen(name, item) for item in value]
     if value is None or isinstance(value, str | int | float):
         return value
-    raise FormulaError(f"{name!r} in context= must be a number, text or a list of those.")
+    if isinstance(value, dt.date | pd.Period):
+        return to_column([value], name).factorized[1][0]
+    if isinstance(value, dt.timedelta):
+        return pd.Timedelta(value)
+    raise FormulaError(
+        f"{name!r} in context= must be a number, text, a date, a duration or a list of those."
+    )
 
 
 def _unknown_function(name: str, expression: Expression) -> FormulaError:

@@ -2,19 +2,20 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array, chunks
+from countvi.data.checks import are_frequencies
 from countvi.data.column import Column
+from countvi.data.column_summary import ColumnSummary
 from countvi.data.levels import crossed
-from countvi.data.summary import ColumnSummary
 from countvi.data.table import Table
 from countvi.errors import DataError
-from countvi.formula import Expression, Formula, Term
+from countvi.formula import Expression, Formula, Interaction
 
 SKETCH_SIZE = 100_000
 
@@ -30,10 +31,17 @@ class Kind:
     zone: str | None
     fields: tuple[str, ...]
     categories: list[Any] | None  # in their declared order
+    content: str
 
     @classmethod
     def of(cls, column: Column) -> "Kind":
-        return cls(column.kind, column.zone, column.fields, column.categories)
+        return cls(
+            column.kind,
+            column.select(slice(0)).plain().zone,
+            column.fields,
+            column.categories,
+            column.content,
+        )
 
 
 @dataclass(frozen=True)
@@ -66,9 +74,10 @@ class Survey:
     count: float  # Σ w y
     log_exposure: float  # log Σ w exp(offset)
     offset_range: Array
+    whole_weights: bool
     kinds: dict[Expression, Kind]
-    labels: dict[Term, set[Any]]
-    sketches: dict[Term, Sketch]
+    labels: dict[Interaction, set[Any]]
+    sketches: dict[Interaction, Sketch]
     columns: dict[str, ColumnSummary]
 
     def __add__(self, other: "Survey") -> "Survey":
@@ -80,6 +89,7 @@ class Survey:
             self.count + other.count,
             float(np.logaddexp(self.log_exposure, other.log_exposure)),
             widest(self.offset_range, other.offset_range),
+            self.whole_weights and other.whole_weights,
             merged(self.kinds, other.kinds, _common_kind),
             merged(self.labels, other.labels, lambda _, a, b: a | b),
             merged(self.sketches, other.sketches, lambda _, a, b: a + b),
@@ -94,7 +104,7 @@ def survey(formula: Formula, table: Table) -> Survey:
     if not table.length:
         no_range = np.array([np.inf, -np.inf])
         return Survey(
-            table.dropped, table.n_dropped, 0, 0.0, 0.0, -np.inf, no_range, {}, {}, {}, {}
+            table.dropped, table.n_dropped, 0, 0.0, 0.0, -np.inf, no_range, True, {}, {}, {}, {}
         )
     y, offset = table.counts(formula.response), table.total_offset(formula.offsets)
     weights = np.ones(table.length) if table.weights is None else table.weights
@@ -110,6 +120,7 @@ def survey(formula: Formula, table: Table) -> Survey:
         float(weights @ y),
         float(top + np.log(weights @ np.exp(offset - top))),
         np.array([offset.min(), top]),
+        are_frequencies(table.weights),
         {expression: Kind.of(table.column(expression)) for expression in described},
         {term: set(crossed([_single(table, e) for e in term])[1]) for term in labelled},
         {term: Sketch.of([_axis(table, e) for e in term]) for term in _sketched(formula, table)},
@@ -119,7 +130,7 @@ def survey(formula: Formula, table: Table) -> Survey:
 
 def predictors(formula: Formula) -> list[Expression]:
     """Every expression on the right that is evaluated row by row, offsets aside."""
-    found = [factor.inner for factor in formula.factors]
+    found = [factor.inner for factor in formula.variables]
     found += [e for smooth in formula.smooths for e in (*smooth.variables, smooth.by) if e]
     return list(dict.fromkeys([*found, *(e for group in formula.groups for e in group)]))
 
@@ -137,8 +148,8 @@ def merged(
     return first | second | both
 
 
-def _labelled(formula: Formula, table: Table) -> set[Term]:
-    found = {f.inner for f in formula.factors if f.function == "C" or table.column(f).labels}
+def _labelled(formula: Formula, table: Table) -> set[Interaction]:
+    found = {f.inner for f in formula.variables if f.function == "C" or table.column(f).labels}
     for smooth in formula.smooths:
         if smooth.by and smooth.by_reading != "numeric":
             plain_numbers = table.column(smooth.by).kind == "numbers"
@@ -147,7 +158,7 @@ def _labelled(formula: Formula, table: Table) -> set[Term]:
     return {(expression,) for expression in found} | set(formula.groups)
 
 
-def _sketched(formula: Formula, table: Table) -> list[Term]:
+def _sketched(formula: Formula, table: Table) -> list[Interaction]:
     found = [smooth.variables for smooth in formula.smooths]
     for smooth in formula.smooths:
         if smooth.by and (
@@ -169,18 +180,21 @@ def _axis(table: Table, expression: Expression) -> Array:
     try:
         return table.numbers(expression)
     except DataError as error:
+        if "times of day" in str(error):
+            raise
         raise DataError(f"{error} If it names groups, write (1 | {expression.text}).") from None
 
 
 def _common_kind(expression: Expression, first: Kind, second: Kind) -> Kind:
-    if first.name != second.name:
+    if (first.name, first.content) != (second.name, second.content):
+        both = [k.content + " as categories" * (k.categories is not None) for k in (first, second)]
         raise DataError(
-            f"{expression.name!r} holds {first.name} in one partition and {second.name} in "
+            f"{expression.name!r} holds {both[0]} in one partition and {both[1]} in "
             "another. Give it one dtype."
         )
     # Partitions that disagree on the categories did not have them declared.
     same = first.categories == second.categories
-    return first if same else Kind(first.name, first.zone, first.fields, None)
+    return first if same else replace(first, categories=None)
 
 
 def _sampled(points: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from countvi.arrays import Array
 from countvi.data.column import Column
-from countvi.data.frames import Source
+from countvi.data.frames import Frame
 from countvi.data.scope import Scope, as_numbers
 from countvi.errors import DataError
 from countvi.formula import Expression
@@ -47,7 +47,7 @@ class Table:
 
     def counts(self, response: Expression) -> Array:
         column, name = self.column(response), response.name
-        if column.zone is not None or column.fields:
+        if column.content.startswith(("dates", "durations")) or column.fields:
             raise DataError(f"The response {name!r} must be one column of counts.")
         y = as_numbers(column, name)
         if y.min() < 0:
@@ -69,7 +69,7 @@ class Table:
     def total_offset(self, terms: tuple[Expression, ...]) -> Array:
         parts = [] if self.offset is None else [self.offset]
         for term in terms:
-            if self.column(term).zone is not None or self.column(term).fields:
+            if self.column(term).content.startswith("dates") or self.column(term).fields:
                 raise DataError(f"The offset {term.name!r} must be one column of numbers.")
             parts.append(self.numbers(term))
         return reduce(np.add, parts).copy() if parts else np.zeros(self.length)
@@ -93,32 +93,28 @@ class Table:
 
 
 def read_table(
-    source: Source,
+    frame: Frame,
     names: list[str],
     extras: Mapping[str, Any],
     scope: Scope,
     keep_weightless: bool = False,
 ) -> Table:
     """Read the columns `names`, and the offset, exposure and weights in `extras`."""
-    columns = {name: source.read(name) for name in names}
-    titles = {
-        role: given if isinstance(given, str) else f"{role}=" for role, given in extras.items()
-    }
+    columns = {name: frame.read(name) for name in names}
+    titles = {role: title_of(role, given) for role, given in extras.items()}
     for role, given in extras.items():
         title = titles[role]
-        columns[title] = (
-            source.read(given) if title is given else source.fitted_to_rows(given, title)
-        )
+        columns[title] = frame.read(given) if title is given else frame.fitted_to_rows(given, title)
     gaps = {name: column.missing for name, column in columns.items() if column.missing is not None}
     if "weights" in extras and not keep_weightless:
         absent = _weightless(columns[titles["weights"]])
         gaps = {name: gap & ~absent for name, gap in gaps.items()}
     else:
-        absent = np.zeros(source.length, bool)
-    incomplete = reduce(np.logical_or, gaps.values(), np.zeros(source.length, bool))
+        absent = np.zeros(frame.length, bool)
+    incomplete = reduce(np.logical_or, gaps.values(), np.zeros(frame.length, bool))
     complete = ~(incomplete | absent)
     length = int(np.count_nonzero(complete))
-    if length < source.length:
+    if length < frame.length:
         columns = {name: column.select(complete) for name, column in columns.items()}
     for name, column in columns.items():
         _check_finite(name, column)
@@ -126,6 +122,11 @@ def read_table(
     dropped = +Counter({name: int(np.count_nonzero(gap)) for name, gap in gaps.items()})
     n_dropped = int(np.count_nonzero(incomplete))
     return Table(columns, length, offset, weights, complete, dropped, n_dropped, scope)
+
+
+def title_of(role: str, given: Any) -> str:
+    """The name under which a table holds an offset, exposure or weights."""
+    return given if isinstance(given, str) else f"{role}="
 
 
 def check_missing_option(missing: str) -> None:
@@ -157,8 +158,10 @@ def _read_extras(
 ) -> tuple[Array | None, Array | None]:
     values = {}
     for role, title in titles.items():
-        if columns[title].zone is not None:
-            raise DataError(f"The {role} {title!r} must be numbers, not dates.")
+        content = columns[title].content
+        if content.startswith("dates") or (content == "durations" and role != "exposure"):
+            remedy = " For a length of time, use exposure=." * (content == "durations")
+            raise DataError(f"The {role} {title!r} must be numbers, not {content}.{remedy}")
         values[role] = as_numbers(columns[title], title)
     offset, exposure, weights = (values.get(role) for role in ("offset", "exposure", "weights"))
     if weights is not None and weights.min() < 0:

@@ -1,13 +1,11 @@
-"""Checks on text: numbers or dates that arrived as text, and levels that are nearly the same."""
+"""Checks on text: numbers, dates or times that arrived as text."""
 
 import re
 from typing import Any
 
-from countvi.data.notes import Notes, listed
+from countvi.data.notes import Notes
 from countvi.errors import DataError
 from countvi.formula import Expression
-from countvi.formula.syntax import folded
-from countvi.terms.limits import MAX_DENSE_COLUMNS
 
 MAX_CODED_LEVELS = 30
 MAX_BINNED_LEVELS = 10
@@ -24,6 +22,7 @@ _DATE = re.compile(
     r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
     r"|\d\d?[-. ]+[^\W\d]{3,9}[-., ]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4})([T ].*)?"
 )
+_TIME = re.compile(r"\s*\d\d?:\d\d(:\d\d(\.\d+)?)?\s*")
 _BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing", "nd"}
 
 
@@ -33,22 +32,34 @@ def not_numbers(name: str, labels: list[Any]) -> DataError:
     example = next((text for text in texts if not _PLAIN.fullmatch(text)), texts[0])
     if _DATE.fullmatch(example):
         remedy = "Convert dates with pd.to_datetime"
+    elif _TIME.fullmatch(example):
+        text = ".astype(str)" + " + ':00'" * (example.count(":") == 1)
+        return DataError(
+            f"{name!r} holds times of day, such as {example!r}, where numbers belong. Make them "
+            f"hours with pd.to_timedelta(data[{name!r}]{text}) / pd.Timedelta(hours=1)."
+        )
+    elif example.strip().casefold() in _BLANKS:
+        remedy = "Convert it with pd.to_numeric(column, errors='coerce'), or set na_values="
     else:
         remedy = (
-            "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or "
-            "na_values= set"
+            "Read the file with decimal=, thousands= or na_values= set, or remove any units and "
+            "signs with .str.replace() and then convert it with pd.to_numeric"
         )
     return DataError(f"{name!r} holds text, such as {example!r}, where numbers belong. {remedy}.")
 
 
 def check_meant_as_factor(
-    factor: Expression, labels: list[Any], declared: bool, notes: Notes
+    factor: Expression, labels: list[Any], declared: bool, most: int, notes: Notes
 ) -> None:
-    """Refuse, or at least remark on, a factor whose levels look like measurements."""
+    """Refuse, or at least remark on, a factor whose levels look like measurements.
+
+    One with over `most` levels is refused later, for its size.
+    """
     if isinstance(labels[0], str) and (not declared or len(labels) > MAX_CODED_LEVELS):
         _check_numerals(factor, labels, declared, notes)
-    many = MAX_UNCONFIRMED_LEVELS < len(labels) <= MAX_DENSE_COLUMNS  # more are refused later
-    if many and (not declared or isinstance(labels[0], float)):
+    if MAX_UNCONFIRMED_LEVELS < len(labels) <= most and (
+        not declared or isinstance(labels[0], float)
+    ):
         notes.warn(
             f"{factor.name!r} is used as a fixed factor with {len(labels):,} levels, such as "
             f"{labels[0]!r}. Write C({factor.text}) to confirm that, or (1 | {factor.text}) for a "
@@ -74,38 +85,3 @@ def _check_numerals(factor: Expression, labels: list[str], declared: bool, notes
         f"{name!r} holds numbers as text, such as {numbers[0]!r}, and is used as a factor with "
         f"{len(labels)} levels. Write C({spelt}) to confirm that, or convert it with pd.to_numeric."
     )
-
-
-def check_spellings(name: str, labels: list[Any], notes: Notes) -> None:
-    if not isinstance(labels[0], str):
-        return
-    seen: dict[str, str] = {}
-    twins: list[str] = []
-    strays: list[str] = []
-    for label in labels:
-        if (first := seen.setdefault(_bare(label), label)) == label:
-            continue
-        if "".join(first.lower().split()) == "".join(label.lower().split()):
-            twins.append(f"{first!r} and {label!r}")
-        else:
-            strays.append(f"{first!a} and {label!a}")
-    if strays:
-        notes.warn(
-            f"{name!r} has levels that differ only by a stray character, or in how a letter is "
-            f"stored: {listed(strays)}. They are kept apart; use .replace() to merge them."
-        )
-    if twins:
-        notes.warn(
-            f"{name!r} has levels that differ only in case or spaces: {listed(twins)}. They are "
-            "kept apart; use .str.strip().str.lower() to merge them."
-        )
-    if "" in seen:
-        notes.warn(f"{name!r} has the blank level {seen['']!r}. If it means missing, make it NaN.")
-
-
-def _bare(label: str) -> str:
-    """As `folded`, and without invisible characters or closing punctuation."""
-    text = folded(label)
-    if not text.isprintable():
-        text = "".join(filter(str.isprintable, text))
-    return text.rstrip(".,;") or text

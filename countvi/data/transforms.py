@@ -9,6 +9,7 @@ from formulaic.transforms import TRANSFORMS
 from countvi.arrays import Array, State
 from countvi.data.column import Column
 from countvi.data.functions import numbers
+from countvi.memory import check_memory
 
 MAX_BASIS = 100
 MAX_REPEATED_ROWS = 20_000_000
@@ -78,6 +79,9 @@ def _call_basis(name: str, arguments: list[Any], options: State, state: State) -
     sizes = [*rest[: 3 if name == "bs" else 1], options.get("df"), options.get("degree")]
     if any(isinstance(size, int | float) and not 0 <= size <= MAX_BASIS for size in sizes):
         raise ValueError(f"its degree and df are limited to {MAX_BASIS}, so use s() instead")
+    width = max((size for size in sizes if isinstance(size, int | float)), default=4)
+    # formulaic holds a few copies of the basis while it builds one.
+    check_memory(32 * np.size(x) * int(width), f"{name}() of {np.size(x):,} rows", "Use s().")
     transform: Any = TRANSFORMS[name]
     return transform(numbers(x), *rest, **options, _state=state)
 

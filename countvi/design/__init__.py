@@ -1,7 +1,7 @@
 """Data checks, spline bases and group codes: turns any frame into rows, from stored state."""
 
+from countvi.data.column_summary import ColumnSummary
 from countvi.data.frames import is_dask
-from countvi.data.summary import ColumnSummary
 from countvi.design.design import Design, Encoded
 from countvi.design.matrices import from_matrices
 from countvi.design.training import Training, learn

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countvi.arrays import Array, Codes, State
-from countvi.data.frames import Source, no_such_column, to_source
-from countvi.data.reader import Reader, index_of, matrices_as_columns
-from countvi.data.summary import ColumnSummary
+from countvi.arrays import Array
+from countvi.data import checks
+from countvi.data.column_summary import ColumnSummary
+from countvi.data.frames import Frame, as_frame, no_such_column
+from countvi.data.notes import Notes
+from countvi.data.reader import Reader, index_of
 from countvi.data.table import Table, check_missing_option, describe_missing
-from countvi.design import state as stored
-from countvi.design.recipe import Recipe
+from countvi.design.predictor import Predictor
 from countvi.errors import DataError, DataWarning, warn
 from countvi.formula import Expression
 from countvi.model.layout import Layout
 from countvi.model.rows import Rows
+from countvi.terms.fixed import FixedEffects
 from countvi.terms.groups import Grouping, grown
 from countvi.terms.smooths import Smooth
 from countvi.terms.variables import Values
@@ -32,20 +34,22 @@ class Encoded:
     index: pd.Index  # of all rows of the data
     dropped: dict[str, int]  # by column, the rows that are missing there
     n_dropped: int
+    notes: tuple[str, ...]  # the warnings that these rows gave, but for that of dropped rows
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     formula: str
+    counts: Expression = field(repr=False)
+    predictor: Predictor = field(repr=False)
+    reader: Reader = field(repr=False)
     layout: Layout = field(repr=False)
     dense_mean: Array = field(repr=False)  # of the internal dense design, over the training rows
-    recipe: Recipe = field(repr=False)
-    reader: Reader = field(repr=False)
     scales: Array = field(repr=False)  # what each block's columns are divided by
 
     @property
     def response(self) -> str:
-        return self.recipe.model.response.name
+        return self.counts.name
 
     @property
     def columns_seen(self) -> dict[str, ColumnSummary]:
@@ -55,30 +59,34 @@ class Design:
     @property
     def offsets(self) -> tuple[Expression, ...]:
         """The formula's own; those of offset= and exposure= are in `reader.extras`."""
-        return self.recipe.model.offsets
+        return self.predictor.offsets
+
+    @property
+    def fixed(self) -> FixedEffects:
+        return self.predictor.fixed
 
     @property
     def coef_names(self) -> tuple[str, ...]:
-        return tuple(self.recipe.model.fixed.names[at] for at in self.recipe.whitening.kept)
+        return tuple(self.fixed.matrix.names[at] for at in self.fixed.whitening.kept)
 
     @property
     def aliased(self) -> tuple[str, ...]:
-        return tuple(self.recipe.model.fixed.names[at] for at in self.recipe.whitening.aliased)
+        return tuple(self.fixed.matrix.names[at] for at in self.fixed.whitening.aliased)
 
     @property
     def smooths(self) -> tuple[Smooth, ...]:
-        return self.recipe.model.smooths
+        return self.predictor.smooths
 
     @property
     def smooth_lines(self) -> tuple[str, ...]:
         """The fixed columns that are the straight lines of smooths, the intercept apart."""
-        fixed, open_ended = self.recipe.model.fixed, (s for s in self.smooths if s.period is None)
+        fixed, open_ended = self.fixed.matrix, (s for s in self.smooths if s.period is None)
         terms = [term for smooth in open_ended for term in smooth.fixed_terms if term]
         return tuple(compress(fixed.names, fixed.belongs_to(terms)))
 
     @property
     def groupings(self) -> tuple[Grouping, ...]:
-        return self.recipe.model.groupings
+        return self.predictor.groupings
 
     def encode(
         self,
@@ -91,18 +99,18 @@ class Design:
         random_effects: bool = True,
     ) -> Encoded:
         """Rows for `data`. Unseen group levels get the codes after the known ones."""
-        source = self._source(data)
-        weighted = response and self.reader.extras.get("weights") in source.names
+        frame = self._frame(data)
+        weighted = response and self.reader.extras.get("weights") in frame.names
         given = {"offset": offset, "exposure": exposure, "weights": weights}
         names = self.columns(response=response, random_effects=random_effects)
         if not response:
-            self._check_groups_given(names, source)
-        table = self.reader.read(source, names, self.reader.resolve(given, weighted), True)
-        if not table.length:
-            return _encoded(self.recipe.no_rows(random_effects), table, source)
-        values = self.recipe.model.values(table, random_effects)
-        codes = [_codes(grouping, table)[0] for grouping in self.groupings if random_effects]
-        return _encoded(self.recipe.rows(table, values, codes, response), table, source)
+            self._check_groups_given(names, frame)
+        extras = self.reader.resolve(given, weighted)
+        table = self.reader.read(frame, names, extras, keep_weightless=True)
+        predictor = self.predictor if random_effects else self.predictor.without_random_effects
+        values, notes = predictor.values(table), Notes()
+        rows = self._checked_rows(predictor, response, table, values, extras, notes)
+        return _encoded(rows, table, frame, notes)
 
     def extended(
         self,
@@ -115,23 +123,23 @@ class Design:
     ) -> tuple["Design", Encoded]:
         """The design with any new group levels at the end, and the rows of `data` to learn from."""
         check_missing_option(missing)
-        source = self._source(data)
-        given = {"offset": offset, "exposure": exposure, "weights": weights}
-        table = self.reader.read(source, self._all_columns, self.reader.resolve(given, True), False)
+        frame, given = (
+            self._frame(data),
+            {"offset": offset, "exposure": exposure, "weights": weights},
+        )
+        extras = self.reader.resolve(given, weighted=True)
+        table = self.reader.read(frame, self._all_columns, extras, keep_weightless=False)
         if table.n_dropped:
             warn(describe_missing(table.dropped, table.n_dropped, missing), DataWarning)
-        if not table.length:
-            return self, _encoded(self.recipe.no_rows(random_effects=True), table, source)
-        values = self.recipe.model.values(table)
-        found = [_codes(grouping, table) for grouping in self.groupings]
-        rows = self.recipe.rows(table, values, [codes for codes, _ in found], response=True)
-        for smooth in self.smooths:
-            _warn_beyond_range(smooth, values)
-        return self._grown(values, found), _encoded(rows, table, source)
+        values, notes = self.predictor.values(table), Notes()
+        rows = self._checked_rows(self.predictor, True, table, values, extras, notes)
+        design = self._grown(table, values, notes) if table.length else self
+        return design, _encoded(rows, table, frame, notes)
 
     def columns(self, *, response: bool = False, random_effects: bool = True) -> list[str]:
         """The columns that the formula reads; those named by offset= and the like are extra."""
-        return self.reader.scope.columns_of(self.recipe.model.expressions(response, random_effects))
+        predictor = self.predictor if random_effects else self.predictor.without_random_effects
+        return self.reader.scope.columns_of([self.counts] * response + predictor.expressions)
 
     def curve(self, block_name: str, values: Any) -> Array:
         """The (n, dense) matrix that gives one curve, uncentred, from the internal coefficients.
@@ -145,29 +153,54 @@ class Design:
         known = [block.name for block in self.layout.blocks]
         raise KeyError(f"There is no curve {block_name!r}. The blocks are {known}.")
 
-    def to_state(self) -> State:
-        return stored.to_state(
-            self.formula, self.layout, self.dense_mean, self.recipe, self.reader, self.scales
-        )
-
-    @classmethod
-    def from_state(cls, state: State, context: Mapping[str, Any] | None = None) -> "Design":
-        return cls(*stored.from_state(state, context or {}))
-
     @cached_property
     def _all_columns(self) -> list[str]:
         return self.columns(response=True)
 
-    def _source(self, data: Any) -> Source:
-        if self.reader.matrix_columns is not None:
-            data = matrices_as_columns(data, self.response, *self.reader.matrix_columns)
-        return to_source(data)
+    @cached_property
+    def _watched_text(self) -> list[str]:
+        """The text columns in which a new value is neither an error nor, by itself, a new group."""
+        seen = self.reader.seen
+        names = [name for _, name, _, _ in checks.compared_text(self.predictor.expressions, seen)]
+        names += [e.name for g in self.groupings if len(g.by) > 1 for e in g.by if e.is_column]
+        return [
+            name for name in dict.fromkeys(names) if name in seen and seen[name].content == "text"
+        ]
 
-    def _check_groups_given(self, names: list[str], source: Source) -> None:
+    def _frame(self, data: Any) -> Frame:
+        names = self.reader.matrix_names
+        return as_frame(data if names is None else names.columns(data, self.response))
+
+    def _checked_rows(
+        self,
+        predictor: Predictor,
+        response: bool,
+        table: Table,
+        values: Values,
+        extras: Mapping[str, Any],
+        notes: Notes,
+    ) -> Rows:
+        """Later rows, after the checks that the training rows went through."""
+        rows = predictor.rows(self.counts if response else None, table, values)
+        if not table.length:
+            return rows
+        for term in predictor.terms:
+            term.check(table, values, notes)
+        for name in self._watched_text:
+            if name in table.columns and (known := self.reader.seen[name].levels):
+                new = [v for v in table.columns[name].factorized[1] if v not in known.code_of]
+                checks.check_labels(name, new, notes, known)
+        if table.offset is not None or predictor.offsets:
+            span = float(rows.offset.min()), float(rows.offset.max())
+            checks.check_offsets(predictor.offsets, extras, span, notes, self.reader.offset_range)
+        checks.check_weights(checks.are_frequencies(table.weights), notes)
+        return rows
+
+    def _check_groups_given(self, names: list[str], frame: Frame) -> None:
         for name in names:
-            if name not in source.names and name not in self.columns(random_effects=False):
+            if name not in frame.names and name not in self.columns(random_effects=False):
                 raise DataError(
-                    f"{no_such_column(name, source.names, source.index)} To predict without the "
+                    f"{no_such_column(name, frame.names, frame.index)} To predict without the "
                     "groups' effects, pass random_effects=False."
                 )
 
@@ -179,55 +212,29 @@ class Design:
         out = np.zeros((n, self.layout.n_dense))
         if n == 0:
             return out
-        raw = self.recipe.model.fixed.columns(values, every, only=smooth.fixed_terms)
-        out[:, : self.layout.n_fixed] = self.recipe.whitening.apply(raw).T
+        raw = self.fixed.matrix.columns(values, every, only=smooth.fixed_terms)
+        out[:, : self.layout.n_fixed] = self.fixed.whitening.apply(raw).T
         scale = self.scales[[block.name for block in self.layout.blocks].index(curve.name)]
         out[:, curve.columns] = smooth.penalised(values) / scale
         return out
 
-    def _grown(self, values: Values, found: list[tuple[Codes, list[Any]]]) -> "Design":
-        smooths = tuple(smooth.widened(values) for smooth in self.smooths)
-        groupings = tuple(
-            replace(grouping, known=grouping.known.extended(unseen)) if unseen else grouping
-            for grouping, (_, unseen) in zip(self.groupings, found, strict=True)
+    def _grown(self, table: Table, values: Values, notes: Notes) -> "Design":
+        terms = tuple(term.grown(table, values, notes) for term in self.predictor.terms)
+        predictor, layout = replace(self.predictor, terms=terms), self.layout
+        codes, groupings = [g.codes(values) for g in self.groupings], predictor.groupings
+        factors = tuple(
+            grown(layout.factors, at, len(g.known), codes) for at, g in enumerate(groupings)
         )
-        codes, before = [codes for codes, _ in found], self.layout.factors
-        factors = tuple(grown(before, at, len(g.known), codes) for at, g in enumerate(groupings))
-        if smooths == self.smooths and groupings == self.groupings:
+        if terms == self.predictor.terms:
             return self
-        model = replace(self.recipe.model, smooths=smooths, groupings=groupings)
-        layout = (
-            self.layout if groupings == self.groupings else replace(self.layout, factors=factors)
-        )
-        return replace(self, layout=layout, recipe=replace(self.recipe, model=model))
+        if groupings != self.groupings:
+            layout = replace(layout, factors=factors)
+        return replace(self, layout=layout, predictor=predictor)
 
 
-def _encoded(rows: Rows, table: Table, source: Source) -> Encoded:
-    return Encoded(rows, table.complete, index_of(source), dict(table.dropped), table.n_dropped)
-
-
-def _codes(grouping: Grouping, table: Table) -> tuple[Codes, list[Any]]:
-    codes, unseen = grouping.codes(table)
-    for label in unseen:
-        if (near := grouping.known.near(label)) is not None:
-            warn(
-                f"{grouping.name!r} has the new level {label!r}, which differs from {near!r} only "
-                "in case or spaces, or in how a number is written. It counts as a new group; "
-                "correct it if they are the same.",
-                DataWarning,
-            )
-            break
-    return codes, unseen
-
-
-def _warn_beyond_range(smooth: Smooth, values: Values) -> None:
-    if (name := smooth.beyond_range(values)) is not None:
-        # No value is quoted, so that Python shows the warning once and not for every row.
-        warn(
-            f"{name!r} has values past the range of {smooth.name}, where the smooth can only go on "
-            f"linearly. Start the stream with ranges={{{name!r}: (low, high)}} to cover them.",
-            DataWarning,
-        )
+def _encoded(rows: Rows, table: Table, frame: Frame, notes: Notes) -> Encoded:
+    totals = dict(table.dropped), table.n_dropped, tuple(notes.sentences)
+    return Encoded(rows, table.complete, index_of(frame), *totals)
 
 
 def _axes(smooth: Smooth, values: Any) -> dict[str, Array]:

@@ -1,23 +1,25 @@
 """The paper's general design: X and the blocks of Z, given as matrices."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from countvi.data.frames import to_source
+from countvi.data.frames import as_frame
+from countvi.data.matrices import MatrixNames, default_names, names_of
 from countvi.data.notes import Notes
-from countvi.data.reader import Reader, default_names, matrices_as_columns
 from countvi.data.scope import Scope
 from countvi.data.table import check_missing_option, read_table
-from countvi.design.recipe import Model
-from countvi.design.training import Training, checked_survey, given_extras, remembered, train
+from countvi.design.predictor import Predictor
+from countvi.design.training import Training, checked_survey, given_extras, reader_of, train
 from countvi.errors import DataError
 from countvi.formula import Expression, Formula
 from countvi.model.partitions import InMemory
+from countvi.terms.fixed import FixedEffects, GivenBlock
 from countvi.terms.limits import MAX_DENSE_COLUMNS
-from countvi.terms.variables import Matrix, Product, Variable
+from countvi.terms.variables import ModelMatrix, Product, Variable
 
 
 def from_matrices(
@@ -39,17 +41,18 @@ def from_matrices(
     names = [response.name, *x_names, *z_names]
     if len(set(names)) < len(names):
         raise DataError(f"The columns of X need distinct names, but are {list(x_names)}.")
-    y = np.asarray(y)[:, 0] if np.shape(y)[1:] == (1,) else y
-    source = to_source(matrices_as_columns((y, X, Z), response.name, x_names, z_names))
+    if np.shape(y)[1:] == (1,):
+        y = y.iloc[:, 0] if hasattr(y, "iloc") else np.asarray(y)[:, 0]
+    matrix_names = MatrixNames(x_names, z_names, names_of(Z))
+    frame = as_frame(matrix_names.columns((y, X, Z), response.name))
     extras, notes = given_extras(offset, exposure, weights), Notes()
-    tables = InMemory(read_table(source, names, extras, Scope()))
-    text = f"{response.name} ~ X" + " + Z" * bool(z_names)
-    found = checked_survey(Formula(text, response, ()), tables, missing, notes)
-    given = {name: _matrix(columns) for name, columns in z_blocks.items()}
-    model = Model(response, (), _matrix(x_names), given, (), ())
-    zoned = {e.name: bool(kind.zone) for e, kind in found.kinds.items() if kind.zone is not None}
-    reader = Reader(Scope(), remembered(extras), zoned, (x_names, z_names), found.columns)
-    return train(text, model, reader, tables, source, found, notes)
+    tables = InMemory(read_table(frame, names, extras, Scope()))
+    formula = Formula(f"{response.name} ~ X" + " + Z" * bool(z_names), response, ())
+    found = checked_survey(formula, extras, tables, missing, notes)
+    given = (GivenBlock(name, _matrix(columns)) for name, columns in z_blocks.items())
+    predictor = Predictor((FixedEffects(_matrix(x_names)), *given))
+    reader = replace(reader_of(Scope(), extras, found), matrix_names=matrix_names)
+    return train(formula, predictor, reader, tables, frame, found, notes)
 
 
 def _names(
@@ -69,11 +72,13 @@ def _names(
             f"blocks must be positive whole numbers that add up to the {n_random} columns of Z, "
             f"not {sizes}."
         )
-    x_names = tuple(map(str, X.columns)) if hasattr(X, "columns") else default_names(n_fixed)
+    x_names = names_of(X) or default_names(n_fixed)
     return x_names, {f"u{b}": [f"u{b}[{at}]" for at in range(k)] for b, k in enumerate(sizes, 1)}
 
 
 def _width(matrix: Any, title: str) -> int:
+    if names := names_of(matrix):
+        return len(names)
     try:
         shape = np.shape(matrix)
     except ValueError as error:
@@ -81,6 +86,6 @@ def _width(matrix: Any, title: str) -> int:
     return shape[1] if len(shape) > 1 else 1
 
 
-def _matrix(names: Sequence[str]) -> Matrix:
+def _matrix(names: Sequence[str]) -> ModelMatrix:
     variables = (Variable(name, Expression.column(name)) for name in names)
-    return Matrix(tuple(Product(((variable, False),)) for variable in variables))
+    return ModelMatrix(tuple(Product(((variable, False),)) for variable in variables))

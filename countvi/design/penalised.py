@@ -1,77 +1,63 @@
 """Lays the penalised blocks out among the raw and dense columns, and scales each by its rows."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from countvi.arrays import Array, chunks
-from countvi.design.recipe import Recipe
+from countvi.design.predictor import Predictor
 from countvi.errors import DataError
 from countvi.model.layout import Block
 from countvi.model.rows import Band, Rows
+from countvi.terms.term import PenalisedBlock
+
+Placement = tuple[PenalisedBlock, slice]  # a block, and where it lies among the raw columns
 
 
-@dataclass(frozen=True)
-class Placement:
-    name: str
-    raw: slice
-    transform: Array  # from its raw columns to the reported ones, up to `unit`
-    unit: float
-
-
-def placements(recipe: Recipe) -> list[Placement]:
+def placements(predictor: Predictor) -> list[Placement]:
     """Every block, in the order of the dense coefficients."""
-    model, start, found = recipe.model, len(recipe.whitening.kept), []
-    for name, matrix in model.given_blocks.items():
-        found.append(Placement(name, slice(start, start + matrix.width), np.eye(matrix.width), 1))
-        start += matrix.width
-    starts = {}
-    for smooth in (*model.surfaces, *model.splines):
-        starts[smooth.name], start = start, start + smooth.width
-    for smooth in model.smooths:
-        basis, size = smooth.basis, len(smooth.basis.transform)
-        for at, curve in enumerate(smooth.curves):
-            first = starts[smooth.name] + at * size
-            found.append(
-                Placement(curve.name, slice(first, first + size), basis.transform, basis.unit)
-            )
+    dense, banded, found = 0, predictor.n_columns, []
+    for term in predictor.terms:
+        start = dense if term.n_columns else banded
+        for block in term.blocks:
+            found.append((block, slice(start, start + block.width)))
+            start += block.width
+        dense, banded = dense + term.n_columns, banded if term.n_columns else start
     return found
 
 
-def raw_sums(rows: Rows, placed: list[Placement], given: bool) -> tuple[Array, Array]:
+def raw_sums(rows: Rows, placed: list[Placement]) -> tuple[Array, Array]:
     """Σ w × each raw column; and for each block Σ w × its squared norm, and Σ w over its rows."""
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     bands = [_band_sums(band, weights) for band in rows.bands]
     totals = np.concatenate([rows.columns @ weights, *(sums[4] for sums in bands)])
     banded, n_columns = np.hstack([np.zeros((6, 0)), *bands]), len(rows.columns)
     blocks = [
-        _dense_block(rows.columns[place.raw], None if given else place.transform, weights)
-        if place.raw.start < n_columns
-        else _band_block(banded[:, place.raw.start - n_columns :], place.transform)
-        for place in placed
+        _dense_block(rows.columns[raw], block.transform, weights)
+        if raw.start < n_columns or block.transform is None
+        else _band_block(banded[:, raw.start - n_columns :], block.transform)
+        for block, raw in placed
     ]
     return totals, np.array(blocks).reshape(-1, 2)
 
 
 def root_mean_squares(placed: list[Placement], sums: Array) -> Array:
-    for place, (squares, _) in zip(placed, sums, strict=True):
+    for (block, _), (squares, _) in zip(placed, sums, strict=True):
         if not squares > 0:
-            raise DataError(f"The columns of {place.name} are zero in every row. Remove the term.")
+            raise DataError(f"The columns of {block.name} are zero in every row. Remove the term.")
     return np.sqrt(sums[:, 0] / sums[:, 1])
 
 
-def laid_out(recipe: Recipe, scales: Array) -> tuple[Array, tuple[Block, ...]]:
+def laid_out(predictor: Predictor, scales: Array) -> tuple[Array, tuple[Block, ...]]:
     """`Layout.transform` and `Layout.blocks`, where each block is divided by its scale."""
-    placed, start = placements(recipe), len(recipe.whitening.kept)
-    n_raw = recipe.n_columns + sum(smooth.width for smooth in recipe.model.splines)
-    transform = np.zeros((n_raw, start + sum(place.transform.shape[1] for place in placed)))
+    placed, start = placements(predictor), predictor.fixed.n_columns
+    n_raw = start + sum(block.width for block, _ in placed)
+    transform = np.zeros((n_raw, start + sum(block.size for block, _ in placed)))
     transform[:start, :start] = np.eye(start)
     blocks = []
-    for place, scale in zip(placed, scales.tolist(), strict=True):
-        size = place.transform.shape[1]
-        transform[place.raw, start : start + size] = place.transform / scale
-        blocks.append(Block(place.name, size, scale * place.unit))
-        start += size
+    for (block, raw), scale in zip(placed, scales.tolist(), strict=True):
+        own = np.eye(block.size) if block.transform is None else block.transform
+        transform[raw, start : start + block.size] = own / scale
+        blocks.append(Block(block.name, block.size, scale * block.unit))
+        start += block.size
     return transform, tuple(blocks)
 
 

@@ -10,27 +10,28 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array
-from countvi.data.calls import check_row_wise, learn_calls
+from countvi.data import checks
 from countvi.data.column import Column
-from countvi.data.frames import Source, check_fits_partitions, is_dask, no_such_column, to_source
+from countvi.data.frames import Frame, as_frame, check_fits_partitions, is_dask, no_such_column
 from countvi.data.notes import Notes
 from countvi.data.reader import Reader, index_of
 from countvi.data.scope import Scope
+from countvi.data.stateful import check_row_wise, learn_calls
 from countvi.data.survey import Survey, predictors, survey
 from countvi.data.table import Table, check_missing_option, describe_missing, read_table
-from countvi.design import cautions
+from countvi.design import identifiability
 from countvi.design.design import Design
-from countvi.design.passes import learn_recipe, measure_rows
 from countvi.design.penalised import laid_out
-from countvi.design.recipe import Model
-from countvi.design.structure import build_model
+from countvi.design.predictor import Predictor
+from countvi.design.specification import build_predictor
+from countvi.design.standardisation import learn_terms, measure_rows
 from countvi.errors import DataError, FormulaError
 from countvi.formula import Formula, parse
 from countvi.model.layout import Layout
 from countvi.model.partitions import InMemory, Lazy, Parts
 from countvi.model.rows import Rows
-from countvi.terms.bases import requested_k
-from countvi.terms.limits import check_dense_size
+from countvi.terms.knots import requested_k
+from countvi.terms.limits import SMALLER_SMOOTH, check_dense_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,30 +78,30 @@ def learn(
     if isinstance(data, str) and "~" in data:
         raise FormulaError(f"The formula comes first and the data second: ({data!r}, data).")
     context, extras = _mapping(context, "context"), given_extras(offset, exposure, weights)
-    source = None if is_dask(data) else to_source(data)
-    columns = [str(name) for name in data.columns] if source is None else source.names
+    frame = None if is_dask(data) else as_frame(data)
+    columns = [str(name) for name in data.columns] if frame is None else frame.names
     named = [given for given in extras.values() if isinstance(given, str)]
     parsed = parse(formula, columns, context, named)
-    check_dense_size({f"{s.name} with its k": requested_k(s, context) for s in parsed.smooths})
+    widths = {f"{s.name} with its k": requested_k(s, context) for s in parsed.smooths}
+    check_dense_size(widths, dict.fromkeys(widths, SMALLER_SMOOTH))
     expressions = [parsed.response, *predictors(parsed), *parsed.offsets]
     scope = Scope.bind(expressions, columns, context)
     names = scope.columns_of(expressions)
     for name in [*names, *named]:
         if name not in columns:
-            message = no_such_column(name, columns, source and source.index)
+            message = no_such_column(name, columns, frame and frame.index)
             raise (FormulaError if name in names else DataError)(message)
-    tables = _tables(data, source, names, extras, scope)
+    tables = _tables(data, frame, names, extras, scope)
     scope = learn_calls(expressions, tables, scope)
     tables = tables.map(partial(Table.with_scope, scope=scope))
     notes = Notes()
-    found = checked_survey(parsed, tables, missing, notes)
-    cautions.warn_of_repeated_offsets(parsed, extras, notes)
-    model = build_model(parsed, found, context, _mapping(ranges, "ranges"), notes)
-    zoned = {
-        e.name: bool(k.zone) for e, k in found.kinds.items() if e.is_column and k.zone is not None
-    }
-    reader = Reader(scope, remembered(extras), zoned, None, found.columns)
-    return train(formula, model, reader, tables, source, found, notes, streaming)
+    found = checked_survey(parsed, extras, tables, missing, notes)
+    checks.check_compared_text(expressions, found.columns, scope.constants, notes)
+    predictor = build_predictor(parsed, found, context, _mapping(ranges, "ranges"), notes)
+    identifiability.note_boolean_products(predictor.fixed.matrix, found, notes)
+    identifiability.note_clock_changes(predictor, found, scope.functions, streaming, notes)
+    reader = reader_of(scope, extras, found)
+    return train(parsed, predictor, reader, tables, frame, found, notes, streaming)
 
 
 def given_extras(offset: Any, exposure: Any, weights: Any) -> dict[str, Any]:
@@ -108,11 +109,14 @@ def given_extras(offset: Any, exposure: Any, weights: Any) -> dict[str, Any]:
     return {role: given for role, given in extras.items() if given is not None}
 
 
-def remembered(extras: Mapping[str, Any]) -> dict[str, str | None]:
-    return {role: given if isinstance(given, str) else None for role, given in extras.items()}
+def reader_of(scope: Scope, extras: Mapping[str, Any], found: Survey) -> Reader:
+    named = {role: given if isinstance(given, str) else None for role, given in extras.items()}
+    return Reader(scope, named, found.columns, tuple(found.offset_range.tolist()))
 
 
-def checked_survey(formula: Formula, tables: Parts[Table], missing: str, notes: Notes) -> Survey:
+def checked_survey(
+    formula: Formula, extras: Mapping[str, Any], tables: Parts[Table], missing: str, notes: Notes
+) -> Survey:
     found = tables.fold(partial(_survey, formula), add)
     report = describe_missing(found.dropped, found.n_dropped, missing) if found.n_dropped else ""
     if not found.n_rows:
@@ -127,40 +131,44 @@ def checked_survey(formula: Formula, tables: Parts[Table], missing: str, notes: 
         )
     if report:
         notes.warn(report)
-    cautions.check_offsets(found, notes)
+    checks.check_offsets(formula.offsets, extras, tuple(found.offset_range.tolist()), notes)
+    checks.check_weights(found.whole_weights, notes)
     return found
 
 
 def train(
-    formula: str,
-    model: Model,
+    formula: Formula,
+    predictor: Predictor,
     reader: Reader,
     tables: Parts[Table],
-    source: Source | None,
+    frame: Frame | None,
     found: Survey,
     notes: Notes,
     streaming: bool = False,
 ) -> Training:
-    recipe, constant = learn_recipe(model, tables, found.weight, notes)
-    rows = tables.map(recipe.training_rows)
-    raw_totals, scales, within = measure_rows(recipe, rows, streaming)
-    transform, blocks = laid_out(recipe, scales)
+    predictor, constant = learn_terms(predictor, formula.response, tables, found.weight, notes)
+    rows = tables.map(partial(predictor.rows, formula.response))
+    raw_totals, scales, within = measure_rows(predictor, rows, streaming)
+    transform, blocks = laid_out(predictor, scales)
     factors = tuple(
-        g.factor(parents) for g, parents in zip(recipe.model.groupings, within, strict=True)
+        g.factor(parents) for g, parents in zip(predictor.groupings, within, strict=True)
     )
-    cautions.warn_of_groups(recipe.model, factors, found, streaming, notes)
+    identifiability.warn_of_groups(predictor, factors, found, streaming, notes)
     centre = constant * (np.log(found.count) - found.log_exposure)
     mean_count = found.count / found.weight
-    layout = Layout(transform, recipe.whitening.to_beta, centre, mean_count, blocks, factors)
-    design = Design(formula, layout, raw_totals @ transform / found.weight, recipe, reader, scales)
+    layout = Layout(
+        transform, predictor.fixed.whitening.to_beta, centre, mean_count, blocks, factors
+    )
+    dense_mean = raw_totals @ transform / found.weight
+    design = Design(formula.text, formula.response, predictor, reader, layout, dense_mean, scales)
     totals = found.weight, dict(found.dropped), found.n_dropped, tuple(notes.sentences)
-    if source is None or not isinstance(tables, InMemory):
+    if frame is None or not isinstance(tables, InMemory):
         return Training(design, rows, None, *totals, {})
-    table, whole = tables.part, index_of(source)
+    table, whole = tables.part, index_of(frame)
     index = whole if table.length == len(whole) else whole[table.complete]
     # Copies, or a later edit of the caller's columns would reach the checks and plots.
     values = {s.name: tuple(v.read(table).copy() for v in s.inputs) for s in design.smooths}
-    if streaming or reader.matrix_columns:
+    if streaming or reader.matrix_names:
         return Training(design, rows, index, *totals, values)
     columns = {name: column.compact() for name, column in table.columns.items()}
     return Training(design, rows, index, *totals, values, columns)
@@ -173,10 +181,10 @@ def _mapping(given: Any, name: str) -> Mapping[str, Any]:
 
 
 def _tables(
-    data: Any, source: Source | None, names: list[str], extras: Mapping[str, Any], scope: Scope
+    data: Any, frame: Frame | None, names: list[str], extras: Mapping[str, Any], scope: Scope
 ) -> Parts[Table]:
-    if source is not None:
-        return InMemory(read_table(source, names, extras, scope))
+    if frame is not None:
+        return InMemory(read_table(frame, names, extras, scope))
     for role, given in extras.items():
         check_fits_partitions(role, given)
     wanted = {*names, *extras.values()}
@@ -185,7 +193,7 @@ def _tables(
 
 
 def _read_partition(names: list[str], extras: Mapping[str, Any], scope: Scope, frame: Any) -> Table:
-    return read_table(to_source(frame), names, extras, scope)
+    return read_table(as_frame(frame), names, extras, scope)
 
 
 def _survey(formula: Formula, table: Table) -> Survey:

@@ -16,6 +16,10 @@ MAX_DEPTH = 60
 
 _OPERATOR_WORDS = {"and", "or", "not", "in", "True", "False", "None"}
 _WORDS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]+)`|(?<![\w.])([^\W\d]\w*)""")
+_COLUMN = r"\s*(?:C\(\s*[\w.]+\s*\)|[\w.]+)\s*"
+_CROSSED_BY = re.compile(
+    rf"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\bby\s*=({_COLUMN}(?::{_COLUMN})+)"""
+)
 _ALLOWED = (
     *(ast.Name, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple, ast.Dict, ast.Load),
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
@@ -59,7 +63,14 @@ class Expression:
 
     @property
     def name(self) -> str:
+        if self.function == "interaction" and self.crossed:
+            return ":".join(each.name for each in self.crossed)
         return self.tree.id if isinstance(self.tree, ast.Name) else self.text
+
+    @cached_property
+    def crossed(self) -> tuple["Expression", ...]:
+        """The `f` and `g` of `interaction(f, g)`, which is how by=f:g is held."""
+        return tuple(Expression.of(node).inner for node in getattr(self.tree, "args", ()))
 
     @property
     def function(self) -> str | None:
@@ -123,8 +134,16 @@ def _read(code: str) -> ast.expr:
         return f" {alias} "
 
     with warnings.catch_warnings(action="ignore"):
-        tree = ast.parse(f"({_WORDS.sub(hide, code)}\n)", mode="eval").body
+        plain = _CROSSED_BY.sub(_as_interaction, _WORDS.sub(hide, code))
+        tree = ast.parse(f"({plain}\n)", mode="eval").body
     return _Names(hidden, code).visit(tree)
+
+
+def _as_interaction(match: re.Match[str]) -> str:
+    if match[1]:
+        return match[0]
+    columns = re.findall(r"(?:\bC\()?([\w.]+)", re.sub(r"\s", "", match[2]))
+    return f"by=interaction({', '.join(columns)})"
 
 
 class _Names(ast.NodeTransformer):

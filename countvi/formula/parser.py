@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from countvi.errors import FormulaError
-from countvi.formula.algebra import expand
+from countvi.formula.calls import read_offset, read_smooth, refuse_foreign_calls
+from countvi.formula.expansion import expand
 from countvi.formula.expression import Expression
-from countvi.formula.special import read_offset, read_smooth, refuse_foreign_calls
+from countvi.formula.formula import Bar, Formula, Interaction, SmoothCall
 from countvi.formula.syntax import closing_brackets, error_at, suggestion
-from countvi.formula.terms import Bar, Formula, SmoothTerm, Term
 
 _WORD = re.compile(r"[\w.]+")
 _OPERATOR = re.compile(r"%in%|\*\*|[-+*/:^]")
@@ -70,9 +70,9 @@ def _response(reader: "_Reader", end: int) -> Expression:
 
 
 def _sorted_out(text: str, response: Expression, terms: list[tuple[_Atom, ...]]) -> Formula:
-    fixed: list[Term] = []
+    fixed: list[Interaction] = []
     offsets: list[Expression] = []
-    smooths: list[SmoothTerm] = []
+    smooths: list[SmoothCall] = []
     bars: list[Bar] = []
     for term in terms:
         match term:
@@ -89,7 +89,7 @@ def _sorted_out(text: str, response: Expression, terms: list[tuple[_Atom, ...]])
     return Formula(text, response, tuple(fixed), tuple(offsets), _apart(smooths), _merged(bars))
 
 
-def _apart(smooths: list[SmoothTerm]) -> tuple[SmoothTerm, ...]:
+def _apart(smooths: list[SmoothCall]) -> tuple[SmoothCall, ...]:
     """With the period in a cycle's name, where its variable has a trend or another cycle too."""
     plain = Counter(smooth.name for smooth in smooths)
     named = tuple(replace(smooth, shows_period=plain[smooth.name] > 1) for smooth in smooths)
@@ -106,7 +106,7 @@ def _merged(bars: list[Bar]) -> tuple[Bar, ...]:
     return tuple(dict.fromkeys(respelt))
 
 
-def _plain(term: tuple[_Atom, ...]) -> Term:
+def _plain(term: tuple[_Atom, ...]) -> Interaction:
     for atom in term:
         if isinstance(atom, _Bracket) or atom.function in ("s", "offset"):
             raise FormulaError(
@@ -137,7 +137,7 @@ class _Reader:
             self._refuse_removal([atoms[at] for at in product], self.text[start:end].strip())
         return [tuple(atoms[at] for at in product) for product in products]
 
-    def plain_terms(self, start: int, end: int, intercept: bool) -> list[Term]:
+    def plain_terms(self, start: int, end: int, intercept: bool) -> list[Interaction]:
         return [_plain(term) for term in self.terms(start, end, intercept)]
 
     def _refuse_removal(self, term: list[_Atom], shown: str) -> None:

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from countvi.arrays import State
-from countvi.design import Design, Training
-from countvi.design.state import column_from_state, column_to_state
+from countvi.design import Training
 from countvi.inference.posterior import Posterior
 from countvi.inference.state import posterior_from_state, posterior_to_state
+from countvi.io.design import column_from_state, column_to_state, design_from_state, design_to_state
 from countvi.io.indexes import index_from_state, index_to_state
 from countvi.model.partitions import InMemory
 from countvi.model.rows import Band, Membership, Rows
@@ -15,7 +15,7 @@ from countvi.model.rows import Band, Membership, Rows
 
 def fit_to_state(training: Training, posterior: Posterior) -> State:
     return {
-        "design": training.design.to_state(),
+        "design": design_to_state(training.design),
         "posterior": posterior_to_state(posterior),
         "nobs": training.nobs,
         "dropped": dict(training.dropped),
@@ -26,7 +26,7 @@ def fit_to_state(training: Training, posterior: Posterior) -> State:
 
 
 def fit_from_state(state: State, context: Mapping[str, Any] | None) -> tuple[Training, Posterior]:
-    design, kept = Design.from_state(state["design"], context), state["rows"]
+    design, kept = design_from_state(state["design"], context), state["rows"]
     training = Training(
         design=design,
         rows=None if kept is None else InMemory(_rows_from_state(kept)),

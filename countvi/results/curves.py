@@ -106,7 +106,7 @@ class Term:
         design, smooth = self.design, self.smooth
         level = [each.name for each in smooth.curves].index(curve.name)
         out = np.zeros(design.layout.n_dense)
-        out[: design.layout.n_fixed] = design.recipe.whitening.apply(self._fixed_shift(level))
+        out[: design.layout.n_fixed] = design.fixed.whitening.apply(self._fixed_shift(level))
         units = {block.name: block.unit for block in design.layout.blocks}
         for other in design.smooths:
             shares_levels = smooth.by_levels is not None and other.by_levels is not None
@@ -122,7 +122,7 @@ class Term:
 
     def _fixed_shift(self, level: int) -> Array:
         """On the columns of X. A term such as `g:z` counts at this level of g and the mean of z."""
-        fixed, by = self.design.recipe.model.fixed, self.smooth.by_variable
+        fixed, by = self.design.fixed.matrix, self.smooth.by_variable
         means = dict(zip(fixed.names, _column_means(self.design), strict=True))
         pieces = []
         for product in fixed.products:
@@ -142,8 +142,8 @@ def _all_finite(values: Array) -> bool:
 
 def _column_means(design: Design) -> Array:
     """Of every column of X over the training rows."""
-    white = design.recipe.whitening
-    out = np.empty(design.recipe.model.fixed.width)
+    white = design.fixed.whitening
+    out = np.empty(design.fixed.matrix.width)
     out[white.kept] = np.linalg.solve(white.to_beta.T, design.dense_mean[: len(white.kept)])
     out[white.aliased] = white.relations @ out[white.kept]
     return out

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
+from countvi.data.checks import check_labels
 from countvi.data.levels import Levels, tidied
 from countvi.data.notes import Notes
 from countvi.data.scope import explained, option_value
 from countvi.data.survey import Survey
-from countvi.data.text import check_meant_as_factor, check_spellings
+from countvi.data.text import check_meant_as_factor
 from countvi.errors import DataError, FormulaError
-from countvi.formula import Expression, SmoothTerm
-from countvi.formula.algebra import full_rank_codings
+from countvi.formula import Expression, SmoothCall
+from countvi.formula.expansion import full_rank_codings
 from countvi.terms.limits import MAX_BY_LEVELS, MAX_DENSE_COLUMNS
-from countvi.terms.variables import Matrix, Product, Variable
+from countvi.terms.variables import ModelMatrix, Product, Variable
 
 
-class Coder:
+class VariableCoder:
     """Makes each variable once, so that the terms that use it share it."""
 
     def __init__(self, survey: Survey, context: Mapping[str, Any], notes: Notes) -> None:
@@ -38,7 +39,7 @@ class Coder:
         name = f"numeric({expression.text})"
         return self._made.setdefault(name, Variable(name, expression))
 
-    def by(self, term: SmoothTerm) -> Variable | None:
+    def by(self, term: SmoothCall) -> Variable | None:
         if term.by is None:
             return None
         name = term.by.name
@@ -52,7 +53,7 @@ class Coder:
         )
         return variable
 
-    def _by_is_factor(self, term: SmoothTerm, by: Expression) -> bool:
+    def _by_is_factor(self, term: SmoothCall, by: Expression) -> bool:
         if term.by_reading is not None:
             return term.by_reading == "factor"
         if self.survey.kinds[by].name != "numbers":
@@ -83,7 +84,8 @@ class Coder:
             return self._contrasted(factor)
         if kind.name == "labels":
             levels = self._levels(factor)
-            check_meant_as_factor(factor, levels.labels, kind.categories is not None, self.notes)
+            declared = kind.categories is not None or factor.function == "interaction"
+            check_meant_as_factor(factor, levels.labels, declared, MAX_DENSE_COLUMNS, self.notes)
             return _treatment(factor.name, factor, levels)
         if kind.zone is not None:
             self.notes.add(f"The dates in {factor.name} count in days since 1970.")
@@ -104,7 +106,7 @@ class Coder:
                 "not identified. Remove it."
             )
         if len(levels) <= MAX_DENSE_COLUMNS:
-            check_spellings(name, levels.labels, self.notes)
+            check_labels(name, levels.labels, self.notes)
         return levels
 
     def _contrasted(self, factor: Expression) -> Variable:
@@ -127,7 +129,7 @@ class Coder:
         return {key: option_value(Expression.of(node), self.context) for key, node in nodes.items()}
 
 
-def matrix_of(terms: Iterable[tuple[Variable, ...]]) -> Matrix:
+def matrix_of(terms: Iterable[tuple[Variable, ...]]) -> ModelMatrix:
     """Columns that span `terms` once, lowest degree first."""
     distinct: dict[frozenset[Variable], tuple[Variable, ...]] = {}
     for term in sorted(terms, key=len):
@@ -139,7 +141,7 @@ def matrix_of(terms: Iterable[tuple[Variable, ...]]) -> Matrix:
         tuple(variable.levels is not None for variable in variables),
     )
     products = (Product(tuple((variables[at], reduced) for at, reduced in c)) for c in codings)
-    return Matrix(tuple(products))
+    return ModelMatrix(tuple(products))
 
 
 def _treatment(name: str, expression: Expression, levels: Levels) -> Variable:

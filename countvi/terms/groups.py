@@ -9,26 +9,31 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from countvi.arrays import Array, Codes, chunks
+from countvi.data.checks import check_labels
 from countvi.data.column import Column
 from countvi.data.levels import Levels, crossed
+from countvi.data.notes import Notes
 from countvi.data.table import Table
 from countvi.errors import DataError
-from countvi.formula import Term
+from countvi.formula import Expression, Interaction
 from countvi.model.layout import Covariance, Factor
 from countvi.model.rows import Membership
-from countvi.terms.variables import Matrix, Values
-from countvi.terms.whitening import independent_columns, inverse_root
+from countvi.terms.term import Term
+from countvi.terms.variables import ModelMatrix, Values, Variable
+from countvi.terms.whitening import independent_columns, inverse_root, stacked, triangle
 
 UNKNOWN = -1
 _EXACT = 2.0**53  # floats hold every whole number up to this
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class Grouping(Term):
+    is_random = True
+
     name: str
-    expressions: Term
+    by: Interaction
     known: Levels
-    matrix: Matrix  # the columns that its effects multiply, from all of its bars
+    matrix: ModelMatrix  # the columns that its effects multiply, from all of its bars
     sizes: tuple[int, ...]  # of the runs of correlated effects
     basis: Array  # block-diagonal: reported effects = basis @ internal ones
 
@@ -41,24 +46,48 @@ class Grouping:
     def effects(self) -> tuple[str, ...]:
         return tuple(self.matrix.names)
 
-    def codes(self, table: Table) -> tuple[Codes, list[Any]]:
-        """Each row's level, and the unseen levels."""
-        columns = [table.column(expression) for expression in self.expressions]
-        for column in columns:
-            _check_exact(column, self.name)
-        return self.known.codes(*crossed(columns), self.name)
+    @property
+    def inputs(self) -> tuple[Variable, ...]:
+        return self.matrix.variables
 
-    def membership(self, codes: Codes, values: Values) -> Membership:
-        out = np.empty((self.matrix.width, len(codes)))
-        for at in chunks(len(codes), self.matrix.width):
+    @property
+    def expressions(self) -> list[Expression]:
+        return [*super().expressions, *self.by]
+
+    def codes(self, values: Values) -> Codes:
+        """Each row's level. Unseen levels get the codes after the known ones."""
+        return values[self._key]
+
+    def read(self, table: Table, values: dict[str, Array]) -> None:
+        super().read(table, values)
+        values[self._key] = self._coded(table)[0] if table.length else np.zeros(0, np.intp)
+
+    def check(self, table: Table, values: Values, notes: Notes) -> None:
+        if unseen := self._unseen(table, values):
+            check_labels(self.name, unseen, notes, self.known, "group")
+            check_whole_labels(self.name, unseen, notes)
+
+    def grown(self, table: Table, values: Values, notes: Notes) -> "Grouping":
+        unseen = self._unseen(table, values)
+        return replace(self, known=self.known.extended(unseen)) if unseen else self
+
+    def memberships(self, values: Values, length: int) -> list[Membership]:
+        out = np.empty((self.matrix.width, length))
+        for at in chunks(length, self.matrix.width):
             out[:, at] = self.basis.T @ self.matrix.columns(values, at)
-        return Membership(codes, out)
+        return [Membership(self.codes(values), out)]
 
-    def standardised(self, root: Array, total_weight: float) -> "Grouping":
+    def scan(self, table: Table, values: Values) -> Array:
+        return triangle(self.matrix, values, table.weights, table.length)
+
+    def merge(self, first: Array, second: Array) -> Array:
+        return stacked(first, second)
+
+    def learned(self, scan: Array, total_weight: float, start: int) -> "Grouping":
         """With the basis on which each run of columns has the identity as its mean square."""
         bases = []
         for run in self._runs():
-            columns = root[:, run] / np.sqrt(total_weight)
+            columns = scan[:, run] / np.sqrt(total_weight)
             every = np.arange(columns.shape[1])
             if len(kept := independent_columns(columns, every)) < len(every):
                 effect = self.effects[run][np.delete(every, kept)[0]]
@@ -82,9 +111,29 @@ class Grouping:
         )
         return Factor(self.name, len(self.known), covariances, within)
 
+    @property
+    def _key(self) -> str:
+        return f"`|{self.name}"  # no variable's name starts with a backtick and a bar
+
+    def _coded(self, table: Table) -> tuple[Codes, list[Any]]:
+        columns = [table.column(expression) for expression in self.by]
+        for column in columns:
+            _check_exact(column, self.name)
+        return self.known.codes(*crossed(columns), self.name)
+
+    def _unseen(self, table: Table, values: Values) -> list[Any]:
+        return self._coded(table)[1] if self.codes(values).max() >= len(self.known) else []
+
     def _runs(self) -> list[slice]:
         ends = np.cumsum(self.sizes).tolist()
         return [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
+
+
+def check_whole_labels(name: str, labels: list[Any], notes: Notes) -> None:
+    if fractions := [label for label in labels if isinstance(label, float) and label % 1]:
+        notes.warn(
+            f"The groups {name!r} are fractional numbers, such as {fractions[0]}: check the bar."
+        )
 
 
 def _check_exact(column: Column, name: str) -> None:
@@ -102,7 +151,7 @@ def possible_nestings(groupings: tuple[Grouping, ...], streaming: bool) -> list[
         for i, child in enumerate(groupings)
         for j, parent in enumerate(groupings)
         if i != j and len(child.known) >= len(parent.known)
-        if not streaming or set(parent.expressions) < set(child.expressions)
+        if not streaming or set(parent.by) < set(child.by)
     ]
 
 

@@ -3,23 +3,37 @@
 from collections.abc import Mapping
 
 from countvi.errors import FormulaError
+from countvi.memory import check_memory
 
 MAX_DENSE_COLUMNS = 2_500
 MAX_GROUP_EFFECTS = 20
 MAX_BY_LEVELS = 30  # whole numbers with more values than this are not taken for a factor
 
 
-def check_dense_size(widths: Mapping[str, int]) -> None:
-    """`widths` gives the number of columns of each term."""
+SMALLER_SMOOTH = "Lower k, or the number of by= levels."
+
+
+def check_dense_size(widths: Mapping[str, int], remedies: Mapping[str, str]) -> None:
+    """`widths` gives the number of columns of each term, and `remedies` how to shrink some."""
     total = sum(widths.values())
     if total <= MAX_DENSE_COLUMNS:
         return
     largest = max(widths, key=widths.__getitem__)
-    if largest.startswith("s("):
-        remedy = "Lower k, or the number of by= levels."
-    else:
-        remedy = f"A factor with many levels belongs in a random effect: (1 | {largest})."
+    remedy = "Use fewer terms."
+    if largest in remedies and 10 * widths[largest] > total - MAX_DENSE_COLUMNS:
+        remedy = f"{largest} takes {widths[largest]:,} of them. {remedies[largest]}"
     raise FormulaError(
         f"The model needs {total:,} fixed and smooth columns, and the limit is "
-        f"{MAX_DENSE_COLUMNS:,}; {largest} takes {widths[largest]:,} of them. {remedy}"
+        f"{MAX_DENSE_COLUMNS:,}. {remedy}"
+    )
+
+
+def check_rows_fit(n_rows: int, widths: Mapping[str, int]) -> None:
+    """`widths` gives the numbers that each kind of term keeps for a row."""
+    largest = max(widths, key=widths.__getitem__)
+    check_memory(
+        8 * n_rows * sum(widths.values()),
+        f"The design of {n_rows:,} rows, with {widths[largest]:,} columns for its {largest},",
+        "Use fewer such columns, or give the rows in parts: as a Dask frame with small "
+        "partitions, or a few at a time.",
     )

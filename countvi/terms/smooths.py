@@ -8,11 +8,15 @@ import pandas as pd
 
 from countvi.arrays import Array, chunks
 from countvi.data.column import MICROSECONDS_A_DAY, Column, dates, to_column
+from countvi.data.notes import Notes
 from countvi.data.scope import as_numbers
+from countvi.data.survey import widest
+from countvi.data.table import Table
 from countvi.errors import DataError
 from countvi.model.rows import Band
 from countvi.terms.splines import Spline
 from countvi.terms.surface import Surface
+from countvi.terms.term import PenalisedBlock, Term
 from countvi.terms.variables import Values, Variable
 
 
@@ -28,7 +32,7 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth:
+class Smooth(Term):
     name: str
     axes: tuple[Variable, ...]
     zones: tuple[str | None, ...]  # of each axis: None for numbers, "" for dates without a zone
@@ -117,8 +121,18 @@ class Smooth:
         column = to_column([values] if np.ndim(values) == 0 else values, name)
         return axis_numbers(column, name, self.zones[axis])
 
-    def band(self, values: Values, length: int) -> Band:
-        assert isinstance(self.basis, Spline)
+    @property
+    def blocks(self) -> list[PenalisedBlock]:
+        shape = len(self.basis.transform), self.basis.transform, self.basis.unit
+        return [PenalisedBlock(curve.name, *shape) for curve in self.curves]
+
+    @property
+    def n_columns(self) -> int:
+        return self.width if isinstance(self.basis, Surface) else 0
+
+    def bands(self, values: Values, length: int) -> list[Band]:
+        if not isinstance(self.basis, Spline):
+            return []
         x, size = values[self.axes[0].name], len(self.basis.transform)
         first, touched = np.empty(length, np.int32), np.empty((4, length))
         for at in chunks(length, 16):
@@ -127,9 +141,9 @@ class Smooth:
             first += size * values[self.by_variable.name]
         elif self.by_variable:
             touched *= values[self.by_variable.name]
-        return Band(first, touched, self.width)
+        return [Band(first, touched, self.width)]
 
-    def dense(self, values: Values, at: slice) -> Array:
+    def columns(self, values: Values, at: slice) -> Array:
         """A surface's raw columns, for the rows `at`."""
         assert isinstance(self.basis, Surface)
         radial = self.basis.evaluate(*(values[axis.name][at] for axis in self.axes))
@@ -146,7 +160,7 @@ class Smooth:
         first, touched = self.basis.evaluate(*axes)
         return np.einsum("jn,jnk->nk", touched, self.basis.transform[first + np.arange(4)[:, None]])
 
-    def extent_of(self, values: Values) -> Array:
+    def scan(self, table: Table, values: Values) -> Array:
         """`extent`, widened to take in these rows."""
         extent = self.extent.copy()
         for at, axis in enumerate(self.axes):
@@ -158,11 +172,24 @@ class Smooth:
                 ends[0] = min(ends[0, 0], x.min()), max(ends[0, 1], x.max())
         return extent
 
-    def widened(self, values: Values) -> "Smooth":
-        extent = self.extent_of(values)
+    def merge(self, first: Array, second: Array) -> Array:
+        return widest(first, second)
+
+    def learned(self, scan: Array, total_weight: float, start: int) -> "Smooth":
+        return replace(self, extent=scan, start=start)
+
+    def grown(self, table: Table, values: Values, notes: Notes) -> "Smooth":
+        if (name := self._beyond_range(values)) is not None:
+            name = self.axes[self.variables.index(name)].expression.name
+            # No value is quoted, so that the warning is shown once and not for every row.
+            notes.warn(
+                f"{name!r} has values past the range of {self.name}, where the smooth can only go "
+                f"on linearly. Start the stream with ranges={{{name!r}: (low, high)}} for them."
+            )
+        extent = self.scan(table, values)
         return self if (extent == self.extent).all() else replace(self, extent=extent)
 
-    def beyond_range(self, values: Values) -> str | None:
+    def _beyond_range(self, values: Values) -> str | None:
         """A variable that has values past the ends of the basis."""
         if self.kind == "cyclic":
             return None
@@ -193,6 +220,7 @@ def axis_numbers(column: Column, name: str, zone: str | None) -> Array:
     """Values given for a smooth's variable. Dates without a time zone are read in its zone."""
     if column.missing is not None:
         raise DataError(f"The values given for {name!r} have missing ones. Remove those.")
+    column = column.plain()
     if zone is not None and column.labels:
         column = to_column(_parsed_dates(column.to_pandas(), name), name)
     if column.zone is not None and (zone is None or (column.zone and not zone)):

@@ -29,15 +29,20 @@ class Variable:
     contrasts: Array | None = None  # (suffixes, levels); None is against the first level
 
     def read(self, table: Table) -> Array:
+        if not table.length:
+            return np.zeros(0, np.intp)
         if self.levels is None:
             return table.numbers(self.expression)
         name = self.expression.name
         codes, unseen = self.levels.codes(*table.column(self.expression).factorized, name)
         if unseen:
+            near = self.levels.near(unseen[0])
             raise DataError(
-                f"{name!r} has the level {unseen[0]!r}, which the fit never saw. Its levels are "
-                f"{listed(map(repr, self.levels.labels))}. Correct or drop those rows, or fit "
-                f"with (1 | {self.expression.text}), which allows new levels."
+                f"{name!r} has the level {unseen[0]!r}, which the fit never saw."
+                + f" Did you mean {near!r}?" * (near is not None)
+                + f" Its levels are {listed(map(repr, self.levels.labels))}. Correct or drop those "
+                "rows, or fit again on rows that include that level. Only the groups to the right "
+                "of a bar can gain levels later."
             )
         return codes
 
@@ -88,7 +93,7 @@ class Product:
 
 
 @dataclass(frozen=True, eq=False)
-class Matrix:
+class ModelMatrix:
     products: tuple[Product, ...]
 
     @cached_property
@@ -100,8 +105,8 @@ class Matrix:
         return [name for each in self.products for name in each.names]
 
     @cached_property
-    def variables(self) -> list[Variable]:
-        return list(dict.fromkeys(variable for each in self.products for variable, _ in each.parts))
+    def variables(self) -> tuple[Variable, ...]:
+        return tuple(dict.fromkeys(v for each in self.products for v, _ in each.parts))
 
     def belongs_to(self, terms: Sequence[frozenset[str]]) -> Array:
         """A mask of the columns that are products of one of these sets of variables."""

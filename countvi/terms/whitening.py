@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dtrtri
 
 from countvi.arrays import Array, Codes, chunks
 from countvi.errors import DataError
-from countvi.terms.variables import Matrix, Values
+from countvi.terms.variables import ModelMatrix, Values
 
 # A column is aliased if what is left of it is this small beside the terms that cancelled.
 ALIASED = 1e-12
@@ -26,8 +26,6 @@ class Whitening:
         return self.to_beta.T @ (raw[self.kept] if len(self.aliased) else raw)
 
     def check_estimable(self, raw: Array, names: list[str]) -> None:
-        if not len(self.aliased):
-            return
         kept, aliased = raw[self.kept], raw[self.aliased]
         allowed = ESTIMABLE * (np.abs(self.relations) @ np.abs(kept)) + self.slack[:, None]
         broken = np.abs(aliased - self.relations @ kept) > allowed
@@ -40,7 +38,10 @@ class Whitening:
             )
 
 
-def triangle(matrix: Matrix, values: Values, weights: Array | None, length: int) -> Array:
+UNLEARNED = Whitening(*[np.zeros(0, np.intp)] * 5)
+
+
+def triangle(matrix: ModelMatrix, values: Values, weights: Array | None, length: int) -> Array:
     """R of the QR decomposition of the weighted rows, built up a block at a time."""
     root = np.zeros((0, matrix.width))
     for at in chunks(length, matrix.width):
@@ -109,7 +110,7 @@ def orthonormal(root: Array, kept: Codes, total_weight: float) -> Whitening:
 
 
 def leverage_sums(
-    matrix: Matrix, first: Whitening, values: Values, weights: Array | None, length: int
+    matrix: ModelMatrix, first: Whitening, values: Values, weights: Array | None, length: int
 ) -> Array:
     """Σ w leverage x xᵀ over orthonormal x, with Σ w x as one more row."""
     sums = np.zeros((len(first.kept) + 1, len(first.kept)))

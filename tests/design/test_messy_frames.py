@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from countvi.design import Design, learn
+from countvi.design import learn
 from countvi.errors import DataError, DataWarning, FormulaError
+from countvi.io.design import design_from_state, design_to_state
 from tests.design.frames import assert_same_design, sample, written_out
 
 pa = pytest.importorskip("pyarrow")
@@ -282,7 +283,7 @@ def test_random_models_give_finite_rows_or_our_own_errors():
             continue
         rows = written_out(training.design, training.rows.part)
         assert np.isfinite(rows).all()
-        loaded = Design.from_state(training.design.to_state())
+        loaded = design_from_state(design_to_state(training.design))
         np.testing.assert_array_equal(
             written_out(loaded, loaded.encode(data, response=True).rows), rows
         )

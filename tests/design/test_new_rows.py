@@ -5,8 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from countvi.design import Design, learn
+from countvi.design import learn
 from countvi.errors import DataError, DataWarning, FormulaError
+from countvi.io.design import design_from_state, design_to_state
 from tests.design.frames import EVERY_TERM, sample, written_out
 
 
@@ -29,7 +30,7 @@ def test_a_row_is_the_same_alone_saved_and_pickled(formula):
     training = learn(formula, data)
     design, new = training.design, data.drop(columns="y")
     expected = written_out(design, training.rows.part)
-    loaded = Design.from_state(through_json(design.to_state()))
+    loaded = design_from_state(through_json(design_to_state(design)))
     for other in (design, loaded, pickle.loads(pickle.dumps(design))):
         np.testing.assert_array_equal(written_out(other, other.encode(new).rows), expected)
         assert other.coef_names == design.coef_names
@@ -158,10 +159,10 @@ def test_a_stream_grows_a_new_design_and_leaves_the_old():
 def test_context_functions_are_needed_again_and_constants_are_kept():
     data, context = sample(), {"half": lambda x: x / 2, "shift": 3, "size": 5, "unused": object()}
     design = learn("y ~ half(z + shift) + s(x, k=size)", data, context=context).design
-    state = through_json(design.to_state())
+    state = through_json(design_to_state(design))
     with pytest.raises(FormulaError, match="context="):
-        Design.from_state(state)
-    loaded = Design.from_state(state, {"half": context["half"]})
+        design_from_state(state)
+    loaded = design_from_state(state, {"half": context["half"]})
     np.testing.assert_array_equal(loaded.encode(data).rows.raw(), design.encode(data).rows.raw())
 
 
@@ -188,9 +189,9 @@ def test_rows_may_not_depend_on_each_other(term):
 )
 def test_a_stored_formula_runs_only_built_in_transforms(code, tmp_path):
     data = sample()
-    state = learn("y ~ log(x)", data).design.to_state()
+    state = design_to_state(learn("y ~ log(x)", data).design)
     state["variables"][0]["expression"]["code"] = code.format(path=(tmp_path / "out").as_posix())
     with pytest.raises(FormulaError):
-        Design.from_state(state).encode(data)
+        design_from_state(state).encode(data)
     assert not list(tmp_path.iterdir())
     assert data.equals(sample())

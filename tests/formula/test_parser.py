@@ -6,15 +6,15 @@ from formulaic import Formula
 
 from countvi.errors import FormulaError
 from countvi.formula import Expression, parse
-from countvi.formula.terms import term_name
+from countvi.formula.formula import interaction_name
 
 
 def names(terms):
-    return [term_name(term) or "1" for term in terms]
+    return [interaction_name(term) or "1" for term in terms]
 
 
 def bars(text):
-    return [(names(b.effects), term_name(b.group), b.correlated) for b in parse(text).bars]
+    return [(names(b.effects), interaction_name(b.group), b.correlated) for b in parse(text).bars]
 
 
 @pytest.mark.parametrize(

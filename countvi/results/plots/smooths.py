@@ -183,7 +183,7 @@ class SmoothPlot:
             return plain(term.smooth.name)
         if term.is_varying:
             return plain(f"rate ratio per unit of {term.smooth.by}")
-        has_offset = design.recipe.model.offsets or design.reader.extras.keys() - {"weights"}
+        has_offset = design.offsets or design.reader.extras.keys() - {"weights"}
         return plain(f"mean {design.response}" + " per unit exposure" * bool(has_offset))
 
 

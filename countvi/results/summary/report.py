@@ -96,7 +96,7 @@ def _fixed_rows(
     def rows(names: Iterable[str], width: int) -> list[list[str]]:
         return [[name, *cells.get(name, ["aliased"] + [""] * (width - 1))] for name in names]
 
-    effects = (name for name in design.recipe.model.fixed.names if name not in of_smooths)
+    effects = (name for name in design.fixed.matrix.names if name not in of_smooths)
     return rows(effects, len(shown) + 1), rows(of_smooths, len(columns))
 
 

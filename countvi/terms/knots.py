@@ -12,7 +12,7 @@ from countvi.data.notes import Notes
 from countvi.data.scope import option_value
 from countvi.data.survey import Sketch, Survey, widest
 from countvi.errors import DataError, FormulaError
-from countvi.formula import Formula, SmoothTerm
+from countvi.formula import Formula, SmoothCall
 from countvi.formula.syntax import suggestion
 from countvi.terms import splines
 from countvi.terms.smooths import axis_numbers
@@ -25,7 +25,7 @@ LOPSIDED = 20  # the ratio of a surface's two ranges that suggests different uni
 NARROWEST_RANGE = 1e-100
 
 
-def requested_k(term: SmoothTerm, context: Mapping[str, Any]) -> int:
+def requested_k(term: SmoothCall, context: Mapping[str, Any]) -> int:
     k = None if term.k is None else option_value(term.k, context)
     if k is None or (isinstance(k, Real) and k == -1):  # -1 is mgcv's way to ask for the default
         return DEFAULT_K[len(term.variables)]
@@ -53,7 +53,7 @@ def declared_ranges(
 
 
 def choose_basis(
-    term: SmoothTerm,
+    term: SmoothCall,
     sketch: Sketch,
     declared: Mapping[str, Array],
     context: Mapping[str, Any],
@@ -85,7 +85,7 @@ def choose_basis(
     return basis
 
 
-def _ranges(term: SmoothTerm, sketch: Sketch, declared: Mapping[str, Array], notes: Notes) -> Array:
+def _ranges(term: SmoothCall, sketch: Sketch, declared: Mapping[str, Array], notes: Notes) -> Array:
     ranges = sketch.ranges.copy()
     for at, axis in enumerate(term.variables):
         if axis.name in declared:
@@ -98,7 +98,7 @@ def _ranges(term: SmoothTerm, sketch: Sketch, declared: Mapping[str, Array], not
     return ranges
 
 
-def _check_enough_values(term: SmoothTerm, count: int, sketch: Sketch) -> None:
+def _check_enough_values(term: SmoothCall, count: int, sketch: Sketch) -> None:
     if count < FEWEST_VALUES:
         axis = term.variables[0]
         raise DataError(
@@ -108,7 +108,7 @@ def _check_enough_values(term: SmoothTerm, count: int, sketch: Sketch) -> None:
         )
 
 
-def _cyclic(term: SmoothTerm, sketch: Sketch, period: Any, k: int, covering: bool) -> Spline:
+def _cyclic(term: SmoothCall, sketch: Sketch, period: Any, k: int, covering: bool) -> Spline:
     if not isinstance(period, Real) or not NARROWEST_RANGE < float(period) < 1 / NARROWEST_RANGE:
         raise FormulaError(
             f"In {term.name}, period must be a number above 0 (days, for dates), not {period!r}."
@@ -123,7 +123,7 @@ def _cyclic(term: SmoothTerm, sketch: Sketch, period: Any, k: int, covering: boo
 
 
 def _surface(
-    term: SmoothTerm, sketch: Sketch, ranges: Array, k: int, covering: bool, notes: Notes
+    term: SmoothCall, sketch: Sketch, ranges: Array, k: int, covering: bool, notes: Notes
 ) -> Surface:
     x, z = (axis.text for axis in term.variables)
     points = np.array([sketch.distinct.real, sketch.distinct.imag])

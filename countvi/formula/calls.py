@@ -4,8 +4,8 @@ import ast
 
 from countvi.errors import FormulaError
 from countvi.formula.expression import Expression, function_name
+from countvi.formula.formula import SmoothCall
 from countvi.formula.syntax import suggestion
-from countvi.formula.terms import SmoothTerm
 
 _OPTIONS = ("k", "by", "period", "bs")
 _ACCEPTED_BASES = ("cr", "cs", "ps", "tp", "ts", "bs")
@@ -20,7 +20,6 @@ _FOREIGN_FUNCTIONS = {
     "relevel": "write C(g, Treatment('level'))",
     "ns": "write cr(x, df=4, constraints='center'), or s(x)",
     "ifelse": "write np.where(condition, a, b)",
-    "interaction": "write a:b, or for by= make the combined column first",
     "cbind": "the response is one column of counts, and exposure= takes the totals",
     "diag": "write (1 + x || g) for uncorrelated effects",
     "us": "write (1 + x | g), whose covariance is unstructured",
@@ -53,7 +52,7 @@ def read_offset(expression: Expression) -> Expression:
     raise FormulaError(f"{expression.text} must have one argument, as in offset(log(hours)).")
 
 
-def read_smooth(expression: Expression) -> SmoothTerm:
+def read_smooth(expression: Expression) -> SmoothCall:
     call, text = expression.tree, expression.text
     assert isinstance(call, ast.Call)
     options = {str(option.arg): Expression.of(option.value) for option in call.keywords}
@@ -70,9 +69,9 @@ def read_smooth(expression: Expression) -> SmoothTerm:
     _check_variables(text, variables, cyclic="period" in options)
     basis = _read_basis(text, variables, options)
     by, reading = _read_by(options.get("by"))
-    if by in variables:
+    if by and (by in variables or (by.function == "interaction" and {*by.crossed} & {*variables})):
         raise FormulaError(f"In {text}, by= must differ from the variable that is smoothed.")
-    return SmoothTerm(variables, by, reading, options.get("k"), options.get("period"), basis)
+    return SmoothCall(variables, by, reading, options.get("k"), options.get("period"), basis)
 
 
 def _check_variables(text: str, variables: tuple[Expression, ...], cyclic: bool) -> None:
@@ -115,6 +114,7 @@ def _read_basis(
         "re": f"write (1 | {last})" if first == last else f"write (0 + {first} | {last})",
         "fs": f"write {by_level}",
         "sz": f"write {by_level}",
+        "mrf": f"write bym2({first}, graph=neighbours), with the neighbours in context=",
         **dict.fromkeys(_CYCLIC_BASES, f"write s({first}, period=...) with the cycle's length"),
     }.get(basis, "leave bs= out")
     raise FormulaError(f"In {text}, bs={basis!r} is not supported: {remedy}.")

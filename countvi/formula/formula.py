@@ -6,11 +6,11 @@ from typing import TypeAlias
 from countvi.formula.expression import Expression
 
 # A product of variables. The empty product is the intercept.
-Term: TypeAlias = tuple[Expression, ...]
+Interaction: TypeAlias = tuple[Expression, ...]
 
 
 @dataclass(frozen=True)
-class SmoothTerm:
+class SmoothCall:
     """One `s(...)`. Its options stay expressions, since they may use names from `context=`."""
 
     variables: tuple[Expression, ...]
@@ -34,8 +34,8 @@ class SmoothTerm:
 class Bar:
     """One `(effects | group)`, where the group is a variable or an interaction of several."""
 
-    effects: tuple[Term, ...]
-    group: Term
+    effects: tuple[Interaction, ...]
+    group: Interaction
     correlated: bool
 
 
@@ -43,21 +43,21 @@ class Bar:
 class Formula:
     text: str
     response: Expression
-    fixed: tuple[Term, ...]
+    fixed: tuple[Interaction, ...]
     offsets: tuple[Expression, ...] = ()
-    smooths: tuple[SmoothTerm, ...] = ()
+    smooths: tuple[SmoothCall, ...] = ()
     bars: tuple[Bar, ...] = ()
 
     @property
-    def factors(self) -> list[Expression]:
+    def variables(self) -> list[Expression]:
         """What the fixed terms and the group effects multiply together, each once."""
         terms = [*self.fixed, *(term for bar in self.bars for term in bar.effects)]
         return list(dict.fromkeys(factor for term in terms for factor in term))
 
     @property
-    def groups(self) -> list[Term]:
+    def groups(self) -> list[Interaction]:
         return list(dict.fromkeys(bar.group for bar in self.bars))
 
 
-def term_name(term: Term) -> str:
+def interaction_name(term: Interaction) -> str:
     return ":".join(factor.name for factor in term)

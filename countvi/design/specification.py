@@ -1,4 +1,4 @@
-"""Builds a model's columns from its formula and the survey of its data."""
+"""Specifies a predictor's terms from its formula and the survey of its data."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -7,33 +7,34 @@ from typing import Any
 
 import numpy as np
 
+from countvi.data.checks import check_labels
 from countvi.data.levels import Levels
 from countvi.data.notes import Notes
 from countvi.data.survey import Survey, predictors
-from countvi.data.text import check_spellings
-from countvi.design.recipe import Model
+from countvi.design.predictor import Predictor
 from countvi.errors import FormulaError
-from countvi.formula import Formula, SmoothTerm, Term
-from countvi.formula.terms import term_name
-from countvi.terms.bases import choose_basis, declared_ranges, requested_k
-from countvi.terms.coding import Coder, matrix_of
-from countvi.terms.groups import Grouping
-from countvi.terms.limits import MAX_GROUP_EFFECTS, check_dense_size
+from countvi.formula import Formula, Interaction, SmoothCall
+from countvi.formula.formula import interaction_name
+from countvi.terms.coding import VariableCoder, matrix_of
+from countvi.terms.fixed import FixedEffects
+from countvi.terms.groups import Grouping, check_whole_labels
+from countvi.terms.knots import choose_basis, declared_ranges, requested_k
+from countvi.terms.limits import MAX_GROUP_EFFECTS, SMALLER_SMOOTH, check_dense_size
 from countvi.terms.smooths import Smooth, supplied_terms
-from countvi.terms.variables import Matrix, Variable
+from countvi.terms.variables import ModelMatrix, Variable
 
 Inputs = tuple[tuple[Variable, ...], Variable | None]  # a smooth's axes and its by=
 
 
-def build_model(
+def build_predictor(
     formula: Formula,
     survey: Survey,
     context: Mapping[str, Any],
     ranges: Mapping[str, Any],
     notes: Notes,
-) -> Model:
+) -> Predictor:
     _check_distinct(formula)
-    coder = Coder(survey, context, notes)
+    coder = VariableCoder(survey, context, notes)
     written = [tuple(map(coder.variable, term)) for term in formula.fixed]
     inputs = {t: (tuple(map(coder.number, t.variables)), coder.by(t)) for t in formula.smooths}
     fixed = _fixed_matrix(written, inputs)
@@ -52,10 +53,12 @@ def build_model(
         for term, (axes, by) in inputs.items()
     )
     groupings = tuple(_grouping(group, formula, coder) for group in formula.groups)
-    return Model(formula.response, formula.offsets, fixed, {}, smooths, groupings)
+    return Predictor((FixedEffects(fixed), *smooths, *groupings), formula.offsets)
 
 
-def _fixed_matrix(written: list[tuple[Variable, ...]], inputs: dict[SmoothTerm, Inputs]) -> Matrix:
+def _fixed_matrix(
+    written: list[tuple[Variable, ...]], inputs: dict[SmoothCall, Inputs]
+) -> ModelMatrix:
     supplied = [
         term
         for smooth, (axes, by) in inputs.items()
@@ -69,7 +72,17 @@ def _fixed_matrix(written: list[tuple[Variable, ...]], inputs: dict[SmoothTerm, 
         as_factors = tuple(factors.get(variable.expression, variable) for variable in term)
         return as_factors if frozenset(as_factors) in spans else term
 
-    return matrix_of([*map(respelt, written), *supplied])
+    def in_cells(term: tuple[Variable, ...]) -> bool:
+        """Whether the intercepts and lines of some by=f:g span it already, as they do f or x:g."""
+        return any(
+            rest and rest <= set(by.expression.crossed)
+            for smooth, (axes, by) in inputs.items()
+            if by and by.expression.function == "interaction"
+            for line in ({None} if smooth.period else set(axes))
+            for rest in [{v.expression for v in term if v is not line}]
+        )
+
+    return matrix_of([*(respelt(term) for term in written if not in_cells(term)), *supplied])
 
 
 def _n_curves(by: Variable | None) -> int:
@@ -77,39 +90,44 @@ def _n_curves(by: Variable | None) -> int:
 
 
 def _check_size(
-    fixed: Matrix, inputs: dict[SmoothTerm, Inputs], context: Mapping[str, Any]
+    fixed: ModelMatrix, inputs: dict[SmoothCall, Inputs], context: Mapping[str, Any]
 ) -> None:
     widths: Counter[str] = Counter()
+    remedies = {}
     for product in fixed.products:
-        widths[":".join(v.expression.text for v, _ in product.parts)] += product.width
+        name = ":".join(v.expression.text for v, _ in product.parts)
+        widths[name] += product.width
+        if group := ":".join(v.expression.text for v, _ in product.parts if v.levels):
+            slope = ":".join(v.expression.text for v, _ in product.parts if not v.levels) or "1"
+            remedies[name] = f"Many levels belong in a random effect: ({slope} | {group})."
     for term, (_, by) in inputs.items():
-        k = requested_k(term, context)
-        widths[f"{term.name} with k={k}"] = k * _n_curves(by)
-    check_dense_size(widths)
+        name = f"{term.name} with k={(k := requested_k(term, context))}"
+        widths[name], remedies[name] = k * _n_curves(by), SMALLER_SMOOTH
+    check_dense_size(widths, remedies)
     if not fixed.width:
         raise FormulaError("The model has no fixed column. Keep the intercept, or add a term.")
 
 
 def _check_distinct(formula: Formula) -> None:
     """Variables are kept by name, so a column named `log(x)` would stand in for the call."""
-    variables = [expression.name for expression in {*formula.factors, *predictors(formula)}]
-    for names in (variables, list(map(term_name, formula.groups))):
+    variables = [expression.name for expression in {*formula.variables, *predictors(formula)}]
+    for names in (variables, list(map(interaction_name, formula.groups))):
         if len(set(names)) < len(names):
             name = Counter(names).most_common(1)[0][0]
             raise FormulaError(f"{name!r} is both a column and a term's name. Rename the column.")
 
 
-def _check_names(fixed: Matrix) -> None:
+def _check_names(fixed: ModelMatrix) -> None:
     name, count = Counter(fixed.names).most_common(1)[0]
     if count > 1:
         raise FormulaError(f"Two coefficients would be named {name!r}. Rename that column.")
 
 
-def _grouping(group: Term, formula: Formula, coder: Coder) -> Grouping:
-    name = term_name(group)
+def _grouping(group: Interaction, formula: Formula, coder: VariableCoder) -> Grouping:
+    name = interaction_name(group)
     bars = [bar for bar in formula.bars if bar.group == group]
     each = [matrix_of(tuple(map(coder.variable, term)) for term in bar.effects) for bar in bars]
-    matrix = Matrix(tuple(product for part in each for product in part.products))
+    matrix = ModelMatrix(tuple(product for part in each for product in part.products))
     if not 0 < matrix.width <= MAX_GROUP_EFFECTS:
         raise FormulaError(
             f"{matrix.width:,} effects vary by {name}, where 1 to {MAX_GROUP_EFFECTS} may. For a "
@@ -127,5 +145,8 @@ def _grouping(group: Term, formula: Formula, coder: Coder) -> Grouping:
     levels = Levels.sorted(coder.survey.labels[group], name)
     for at, expression in enumerate(group):
         labels = map(itemgetter(at), levels.labels) if len(group) > 1 else levels.labels
-        check_spellings(expression.name, list(dict.fromkeys(labels)), coder.notes)
+        check_labels(expression.name, list(dict.fromkeys(labels)), coder.notes)
+    check_whole_labels(
+        name, levels.labels if isinstance(levels.labels[0], float) else [], coder.notes
+    )
     return Grouping(name, group, levels, matrix, tuple(sizes), np.eye(matrix.width))
