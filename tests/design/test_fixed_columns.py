@@ -5,7 +5,7 @@ from scipy import sparse
 
 from countvi.design import from_matrices, learn
 from countvi.errors import DataError, DataWarning, FormulaError
-from countvi.io.design import design_to_state
+from countvi.io.design import design_from_state, design_to_state
 from tests.design.frames import EVERY_TERM, assert_same_design, dense, sample
 
 
@@ -100,7 +100,7 @@ def test_matrices():
     assert design.coef_names == ("x", "z", "one")
     assert [(b.name, b.size, b.unit) for b in design.layout.blocks] == [("u1", 5, 3), ("u2", 7, 3)]
     np.testing.assert_allclose(found, np.c_[x @ design.layout.to_beta, z / 3], atol=1e-12)
-    loaded = type(design).from_state(design_to_state(design))
+    loaded = design_from_state(design_to_state(design))
     for given in ((x, z), np.c_[x, z], (x[["one", "z", "x"]], z)):
         np.testing.assert_array_equal(dense(loaded, loaded.encode(given, exposure=1).rows), found)
 
