@@ -36,10 +36,10 @@ def check_offsets(
             )
     low, high = span
     remedy = "If it is an exposure, write offset(log(...)) or pass it as exposure=."
-    if fitted:
+    if extras.get("offset") is None and all(o.function in ("log", "np.log") for o in offsets):
+        remedy = "Look for a wrong value in its column."
+    elif fitted:
         remedy = "If it is an exposure, give its log, as in the fit."
-        if extras.get("offset") is None and all(o.function in ("log", "np.log") for o in offsets):
-            return  # the log is taken here, so it cannot have been left out
         if fitted[1] + _OFFSET_JUMP < high <= low + WIDEST_OFFSET:
             message = f"The offset is far above the fit's, which was at most {fitted[1]:g}."
             if high > fitted[1] + _IMPOSSIBLE_OFFSET:

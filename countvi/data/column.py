@@ -1,6 +1,7 @@
 """One column of data in a single form, whichever library and dtype it came in."""
 
 import datetime as dt
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
@@ -14,9 +15,10 @@ from countvi.arrays import Array, Codes
 from countvi.errors import DataError
 
 MICROSECONDS_A_DAY = 86_400e6
+_SMALL_BYTES = 1 << 16  # not worth narrowing
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Column:
     """Numbers, dates (microseconds since 1970, in UTC), or codes into `labels`."""
 
@@ -56,13 +58,17 @@ class Column:
     def compact(self) -> "Column":
         """A copy, with whole numbers and codes in the narrowest type that holds them."""
         values, dtype = self.values, self.values.dtype
-        if dtype.kind == "i" and self.zone is None:
+        if dtype.kind == "i" and self.zone is None and values.nbytes > _SMALL_BYTES:
             dtype = np.min_scalar_type(-max(-int(values.min()), int(values.max()) + 1))
-        return replace(self, values=values.astype(dtype))
+        return self.with_values(values.astype(dtype))
 
     def select(self, at: Array | slice) -> "Column":
         """Rows that are known to be complete."""
-        return replace(self, values=self.values[at], missing=None)
+        return self.with_values(self.values[at])
+
+    def with_values(self, values: Array) -> "Column":
+        kept = self.labels, self.categories, self.ordered, self.duration, self.zone, self.fields
+        return Column(values, None, *kept)
 
     @cached_property
     def factorized(self) -> tuple[Codes, list[Any]]:
@@ -97,7 +103,14 @@ class Column:
 
 
 def factorize(values: Array) -> tuple[Codes, Array]:
-    return (np.zeros(1, np.intp), values) if len(values) == 1 else pd.factorize(values)
+    if len(values) == 1:
+        return np.zeros(1, np.intp), values
+    if values.dtype == np.int64 and len(values):
+        low = int(values.min())
+        if int(values.max()) - low < len(values):  # counting is quicker than hashing
+            used = np.bincount(steps := values - low if low else values) > 0
+            return (used.cumsum() - 1)[steps], used.nonzero()[0] + low
+    return pd.factorize(values)
 
 
 def dates(microseconds: Array, zone: str) -> pd.DatetimeIndex:
@@ -112,7 +125,9 @@ def to_column(values: Any, name: str) -> Column:
     if library == "pyarrow":
         values = pd.arrays.ArrowExtensionArray(values)
     if isinstance(values, pd.Series | pd.Index):
-        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+        if isinstance(values.dtype, np.dtype):
+            return _from_numpy(np.asarray(values.values), name)
+        values = values.array
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return _from_extension(values, name)
     if isinstance(values, np.ma.MaskedArray):
@@ -171,7 +186,7 @@ def _from_extension(values: Any, name: str) -> Column:
     if not isinstance(dtype, pd.StringDtype):
         return _from_numpy(np.asarray(values, dtype=object), name)
     codes, distinct = values.factorize()
-    return _from_distinct(codes, distinct.tolist(), name)
+    return _from_distinct(codes, distinct.to_numpy(object).tolist(), name)
 
 
 def _from_dictionary(values: Any, name: str) -> Column:
@@ -262,11 +277,13 @@ def zone_name(zone: Any) -> str:
     """A name that pandas can read back. The instants stay right where UTC has to stand in."""
     if zone is None:
         return ""
-    try:
-        pd.Timestamp(0, tz=str(zone))
-    except (KeyError, ValueError, OSError):
-        return "UTC"
-    return str(zone)
+    offset = zone.utcoffset(None)
+    in_file = str(zone).rpartition("zoneinfo/")[2].removeprefix("tzfile('").removesuffix("')")
+    for name in (str(zone), in_file, str(dt.timezone(offset or dt.timedelta()))):
+        with suppress(KeyError, ValueError, OSError):
+            pd.Timestamp(0, tz=name)
+            return name
+    return "UTC"
 
 
 def _with_missing(column: Column, missing: Array) -> Column:

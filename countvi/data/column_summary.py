@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array
-from countvi.data.column import MICROSECONDS_A_DAY, Column, to_column
+from countvi.data.column import MICROSECONDS_A_DAY, Column, dates, factorize, to_column
 from countvi.data.levels import Levels, tidied
 from countvi.errors import DataError
 
 FEW_VALUES = 30  # a numeric column with more distinct values keeps only its mean and range
-_GLANCE = 200  # rows that are enough to see that most measurements have more
+_GLANCE = 60  # rows, at least, that are looked at first, to see that most measurements have more
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +33,25 @@ class ColumnSummary:
         if content != "text":
             x = column.plain().values
             mean = x.sum(dtype=float) if weights is None else weights @ x
-            moments = np.array([x.min(), mean / total, x.max()], float)
-            moments /= MICROSECONDS_A_DAY if content.startswith("dates") else 1
+            moments = np.array([x[x.argmin()], mean / total, x[x.argmax()]], float)
+            if content.startswith("dates"):
+                moments /= MICROSECONDS_A_DAY
         is_factor = is_factor or column.labels is not None
-        if is_factor or len(set(column.values[:_GLANCE].tolist())) <= FEW_VALUES:
+        glance = column.values[:: min(len(column.values) // _GLANCE + 1, 997)]
+        if is_factor or len(set(glance.tolist())) <= FEW_VALUES:
             codes, labels = column.factorized if is_factor else _if_few(column)
             if labels:
                 counts = dict(zip(labels, np.bincount(codes, weights).tolist(), strict=True))
-        first = column.labels and column.labels[:1]
-        template = replace(column, values=column.values[:0].copy(), labels=first)
+        template = column.with_values(np.empty(0, column.values.dtype))
+        template.labels = column.labels and column.labels[:1]
         return cls(template, content, total, moments, counts)
 
-    def merged(self, other: "ColumnSummary", is_factor: bool) -> "ColumnSummary":
+    def merged(self, other: "ColumnSummary", name: str, is_factor: bool) -> "ColumnSummary":
+        if self.content != other.content:
+            raise DataError(
+                f"{name!r} holds {self.content} in one partition and {other.content} in another. "
+                "Give it one dtype."
+            )
         weight, moments, counts = self.weight + other.weight, None, None
         if (a := self.moments) is not None and (b := other.moments) is not None:
             mean = a[1] + (b[1] - a[1]) * other.weight / weight
@@ -126,6 +133,10 @@ class ColumnSummary:
                 column = replace(column, values=values.astype(float))
             elif kind in ("i", "u") and values.dtype.kind == "f" and _are_whole(values):
                 column = replace(column, values=values.astype(np.int64))
+            elif self._from_single_precision and column.values.dtype.kind == "f":
+                known = self._from_single_precision
+                codes, labels = column.factorized
+                column = replace(column, values=np.array([known.get(v, v) for v in labels])[codes])
         if like.labels is None or (like.categories is column.categories and column.labels):
             return column
         codes, labels = column.factorized
@@ -148,6 +159,14 @@ class ColumnSummary:
             f"{_remedy(*change)}."
         )
 
+    @cached_property
+    def _from_single_precision(self) -> dict[float, float]:
+        """The fit's fractional values, by what float32 makes of them."""
+        values = [v for v in self.counts or () if isinstance(v, float) and v % 1]
+        rounded = dict(zip(np.array(values, np.float32).tolist(), values, strict=True))
+        is_certain = len(rounded) == len(values)
+        return {r: v for r, v in rounded.items() if is_certain and r not in (self.counts or ())}
+
     @property
     def _zone(self) -> str | None:
         return self.template.plain().zone if self.content.startswith("dates") else None
@@ -166,10 +185,10 @@ class ColumnSummary:
 
 
 def _if_few(column: Column) -> tuple[Array, list[Any]]:
-    codes, distinct = pd.factorize(column.values)
-    return codes, replace(column, values=distinct).factorized[1] if len(
-        distinct
-    ) <= FEW_VALUES else []
+    codes, distinct = factorize(column.values)
+    if len(distinct) > FEW_VALUES:
+        return codes, []
+    return codes, distinct.tolist() if column.zone is None else list(dates(distinct, column.zone))
 
 
 def _are_whole(values: Array) -> bool:

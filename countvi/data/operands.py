@@ -52,6 +52,13 @@ def _parsed(text: str, has_dates: bool) -> Any:
     raise ValueError(f"write {text!r} as a date like '2024-01-31', or a duration like '3 days'")
 
 
+def check_exact(sides: list[Any]) -> None:
+    for column in (side.plain() for side in sides if isinstance(side, Column)):
+        is_whole = column.kind == "numbers" and column.values.dtype.kind in "iu"
+        if is_whole and max(-int(column.values.min()), int(column.values.max())) > 2**53:
+            raise ValueError("numbers this long lose digits here, so compute the column first")
+
+
 def as_ranks(sides: list[Any]) -> list[Any]:
     """For < and >: both sides as places among the categories, if those are in an order."""
     column = next((side for side in sides if isinstance(side, Column) and side.categories), None)

@@ -17,7 +17,7 @@ from countvi.data import functions
 from countvi.data.column import MICROSECONDS_A_DAY, Column, to_column
 from countvi.data.functions import CONSTANTS, CONTRASTS, OPERATORS, ORDERINGS, ROW_WISE, UFUNCS
 from countvi.data.levels import crossed, tidied
-from countvi.data.operands import as_days, as_ranks
+from countvi.data.operands import as_days, as_ranks, check_exact
 from countvi.data.text import not_numbers
 from countvi.data.transforms import BASES, SCALINGS, apply_basis
 from countvi.errors import DataError, FormulaError
@@ -104,9 +104,10 @@ class Scope:
             case ast.UnaryOp(operator, operand):
                 return functions.apply(OPERATORS[type(operator)], *of(operand))
             case ast.BinOp(left, operator, right):
-                return functions.apply(
-                    OPERATORS[type(operator)], *self._alike([left, right], columns)
-                )
+                sides = self._alike([left, right], columns, operator)
+                if any(isinstance(side, pd.Timestamp | pd.Timedelta) for side in sides):
+                    return OPERATORS[type(operator)](*sides, dtype=object)  # of two constants
+                return functions.apply(OPERATORS[type(operator)], *sides)
             case ast.BoolOp(operator, values):
                 return reduce(OPERATORS[type(operator)], map(functions.numbers, of(*values)))
             case ast.Compare(left, operators, others):
@@ -123,6 +124,10 @@ class Scope:
         sides = [self._operand(node, columns) for node in nodes]
         if isinstance(operator, ORDERINGS):
             sides = as_ranks(sides)
+        if isinstance(operator, ast.Eq | ast.NotEq | ast.In | ast.NotIn | ast.Mod):
+            check_exact(sides)
+        if not any(isinstance(side, Column | np.ndarray) for side in sides):
+            return sides
         timed = [side for side in sides if isinstance(side, Column)]
         for node in nodes:
             timed += self._columns_within(node, columns)
@@ -218,10 +223,12 @@ def explained(expression: Expression, columns: Columns) -> Iterator[None]:
         cause = str(error).rstrip(".").replace("<lambda>()", "it")
         message = f"Cannot compute {expression.text}: {cause}."
         if isinstance(error, functions.NotNumbers):
-            for name in expression.names:
-                if name in columns and columns[name].content == "text":
-                    labels = columns[name].labels or []
-                    raise DataError(f"{message} {not_numbers(name, labels)}") from error
+            texts = [n for n in expression.names if n in columns and columns[n].content == "text"]
+            if len(texts) > 1:
+                message += f" For the combinations of factors, write {':'.join(texts)}."
+            if texts:
+                cause = str(not_numbers(texts[0], columns[texts[0]].labels or []))
+                raise DataError(message if len(texts) > 1 else f"{message} {cause}") from error
         about_data = columns and isinstance(error, ValueError)
         raise (DataError if about_data else FormulaError)(message) from error
 

@@ -37,7 +37,7 @@ class Kind:
     def of(cls, column: Column) -> "Kind":
         return cls(
             column.kind,
-            column.select(slice(0)).plain().zone,
+            (column.select(slice(0)) if column.labels else column).plain().zone,
             column.fields,
             column.categories,
             column.content,
@@ -97,7 +97,7 @@ class Survey:
         )
 
     def _merged_column(self, name: str, a: ColumnSummary, b: ColumnSummary) -> ColumnSummary:
-        return a.merged(b, any(Expression.column(name) in term for term in self.labels))
+        return a.merged(b, name, any(Expression.column(name) in term for term in self.labels))
 
 
 def survey(formula: Formula, table: Table) -> Survey:
@@ -108,8 +108,6 @@ def survey(formula: Formula, table: Table) -> Survey:
         )
     y, offset = table.counts(formula.response), table.total_offset(formula.offsets)
     weights = np.ones(table.length) if table.weights is None else table.weights
-    columns = [Expression.column(name) for name in table.columns]
-    described = [*predictors(formula), *(c for c in columns if c.name not in table.scope.constants)]
     top, labelled = offset.max(), _labelled(formula, table)
     factors = {e.name for term in labelled for e in term if e.is_column}
     return Survey(
@@ -121,7 +119,7 @@ def survey(formula: Formula, table: Table) -> Survey:
         float(top + np.log(weights @ np.exp(offset - top))),
         np.array([offset.min(), top]),
         are_frequencies(table.weights),
-        {expression: Kind.of(table.column(expression)) for expression in described},
+        {expression: Kind.of(table.column(expression)) for expression in predictors(formula)},
         {term: set(crossed([_single(table, e) for e in term])[1]) for term in labelled},
         {term: Sketch.of([_axis(table, e) for e in term]) for term in _sketched(formula, table)},
         {n: ColumnSummary.of(c, table.weights, n in factors) for n, c in table.columns.items()},

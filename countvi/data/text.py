@@ -22,6 +22,7 @@ _DATE = re.compile(
     r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
     r"|\d\d?[-. ]+[^\W\d]{3,9}[-., ]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4})([T ].*)?"
 )
+_DURATION = re.compile(r"-?\d+ days? \+?[\d:.]+")
 _TIME = re.compile(r"\s*\d\d?:\d\d(:\d\d(\.\d+)?)?\s*")
 _BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing", "nd"}
 
@@ -32,6 +33,8 @@ def not_numbers(name: str, labels: list[Any]) -> DataError:
     example = next((text for text in texts if not _PLAIN.fullmatch(text)), texts[0])
     if _DATE.fullmatch(example):
         remedy = "Convert dates with pd.to_datetime"
+    elif _DURATION.fullmatch(example):
+        remedy = "Convert durations with pd.to_timedelta"
     elif _TIME.fullmatch(example):
         text = ".astype(str)" + " + ':00'" * (example.count(":") == 1)
         return DataError(
@@ -71,7 +74,7 @@ def _check_numerals(factor: Expression, labels: list[str], declared: bool, notes
     name, spelt = factor.name, factor.text
     filled = [label for label in labels if label.strip().casefold() not in _BLANKS]
     many = len(labels) > MAX_CODED_LEVELS
-    patterns = (_NUMBER, _DATE, _WITH_UNIT, _DRESSED) if many else (_NUMBER,)
+    patterns = (_NUMBER, _DATE, _WITH_UNIT, _DRESSED, _DURATION) if many else (_NUMBER,)
     numbers = [label for label in filled if any(p.fullmatch(label) for p in patterns)]
     only_bounds = all(label.lstrip()[0] in "<>≤≥" for label in numbers)  # as in "<20", "20-40"
     if only_bounds or 2 * len(numbers) < len(filled):

@@ -58,6 +58,9 @@ def read_smooth(expression: Expression) -> SmoothCall:
     options = {str(option.arg): Expression.of(option.value) for option in call.keywords}
     if len(options) < len(call.keywords):
         raise FormulaError(f"{text} gives an option twice. Remove one.")
+    variables = tuple(Expression.of(argument) for argument in call.args)
+    _check_variables(text, variables, cyclic="period" in options)
+    basis = _read_basis(text, variables, options)
     for name in options:
         if name not in _OPTIONS:
             hint = f" {_FOREIGN_OPTIONS[name]}" if name in _FOREIGN_OPTIONS else ""
@@ -65,9 +68,6 @@ def read_smooth(expression: Expression) -> SmoothCall:
                 f"{text} has no option {name!r}.{hint or suggestion(name, _OPTIONS)} "
                 "The options are k=, by= and period=."
             )
-    variables = tuple(Expression.of(argument) for argument in call.args)
-    _check_variables(text, variables, cyclic="period" in options)
-    basis = _read_basis(text, variables, options)
     by, reading = _read_by(options.get("by"))
     if by and (by in variables or (by.function == "interaction" and {*by.crossed} & {*variables})):
         raise FormulaError(f"In {text}, by= must differ from the variable that is smoothed.")

@@ -18,7 +18,7 @@ _OPERATOR_WORDS = {"and", "or", "not", "in", "True", "False", "None"}
 _WORDS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]+)`|(?<![\w.])([^\W\d]\w*)""")
 _COLUMN = r"\s*(?:C\(\s*[\w.]+\s*\)|[\w.]+)\s*"
 _CROSSED_BY = re.compile(
-    rf"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\bby\s*=({_COLUMN}(?::{_COLUMN})+)"""
+    rf"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\bby\s*=({_COLUMN}(?::{_COLUMN})+)(?=[,)])"""
 )
 _ALLOWED = (
     *(ast.Name, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple, ast.Dict, ast.Load),
@@ -34,6 +34,9 @@ class Expression:
 
     text: str
     tree: ast.expr = field(compare=False, repr=False)
+
+    def __hash__(self) -> int:
+        return hash(self.text)
 
     @classmethod
     def of(cls, tree: ast.expr) -> "Expression":
@@ -52,16 +55,16 @@ class Expression:
         except FormulaError:
             raise
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise FormulaError(
-                f"Cannot read {code!r} as a Python expression. A column name with spaces or "
-                "signs in it goes in backticks, as in log(`bird count`)."
-            ) from error
+            remedy = "A name with spaces or signs goes in backticks, as in log(`bird count`)."
+            if re.search(r"[\w`)]\s*:\s*[\w`]", code) and "lambda" not in code:
+                remedy = "Inside a call, write a:b as interaction(a, b), or for numbers a * b."
+            raise FormulaError(f"Cannot read {code!r} as a Python expression. {remedy}") from error
 
-    @property
+    @cached_property
     def is_column(self) -> bool:
         return isinstance(self.tree, ast.Name)
 
-    @property
+    @cached_property
     def name(self) -> str:
         if self.function == "interaction" and self.crossed:
             return ":".join(each.name for each in self.crossed)
@@ -72,7 +75,7 @@ class Expression:
         """The `f` and `g` of `interaction(f, g)`, which is how by=f:g is held."""
         return tuple(Expression.of(node).inner for node in getattr(self.tree, "args", ()))
 
-    @property
+    @cached_property
     def function(self) -> str | None:
         """The name of the outermost function, if the expression is a call."""
         return function_name(self.tree) if isinstance(self.tree, ast.Call) else None

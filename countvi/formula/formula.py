@@ -1,6 +1,7 @@
 """What a formula says, before any data is seen."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 from countvi.formula.expression import Expression
@@ -48,13 +49,13 @@ class Formula:
     smooths: tuple[SmoothCall, ...] = ()
     bars: tuple[Bar, ...] = ()
 
-    @property
+    @cached_property
     def variables(self) -> list[Expression]:
         """What the fixed terms and the group effects multiply together, each once."""
         terms = [*self.fixed, *(term for bar in self.bars for term in bar.effects)]
         return list(dict.fromkeys(factor for term in terms for factor in term))
 
-    @property
+    @cached_property
     def groups(self) -> list[Interaction]:
         return list(dict.fromkeys(bar.group for bar in self.bars))
 

@@ -89,6 +89,8 @@ class VariableCoder:
             return _treatment(factor.name, factor, levels)
         if kind.zone is not None:
             self.notes.add(f"The dates in {factor.name} count in days since 1970.")
+        if kind.content == "durations":
+            self.notes.add(f"The durations in {factor.name} count in days.")
         return Variable(factor.name, factor, tuple(f"[{field}]" for field in kind.fields) or ("",))
 
     def _levels(self, expression: Expression) -> Levels:

@@ -30,6 +30,8 @@ def check_dense_size(widths: Mapping[str, int], remedies: Mapping[str, str]) -> 
 
 def check_rows_fit(n_rows: int, widths: Mapping[str, int]) -> None:
     """`widths` gives the numbers that each kind of term keeps for a row."""
+    if n_rows == 1:
+        return
     largest = max(widths, key=widths.__getitem__)
     check_memory(
         8 * n_rows * sum(widths.values()),

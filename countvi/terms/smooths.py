@@ -1,6 +1,7 @@
 """A smooth term: its basis, its curves, and the columns that it gives each row."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ class Smooth(Term):
     def variables(self) -> tuple[str, ...]:
         return tuple(axis.name for axis in self.axes)
 
-    @property
+    @cached_property
     def kind(self) -> str:
         if isinstance(self.basis, Surface):
             return "surface"
@@ -74,7 +75,7 @@ class Smooth(Term):
         lows, highs = self.extent[..., 0].min(axis=0), self.extent[..., 1].max(axis=0)
         return tuple(zip(lows.tolist(), highs.tolist(), strict=True))
 
-    @property
+    @cached_property
     def curves(self) -> tuple[Curve, ...]:
         levels = self.by_variable and self.by_variable.levels
         unpenalised = (self.kind != "cyclic") * len(self.axes) + (self.by_variable is not None)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from countvi.arrays import Array, Codes
 
@@ -144,7 +144,7 @@ def _open_transform(breaks: Array) -> Array:
     """
     k = len(breaks)
     slope_gaps, curvature_gaps = _gaps(_knots(breaks, cyclic=False))
-    curvatures = solve_triangular(_hat_root(breaks).T, np.eye(k), check_finite=False)
+    curvatures = dtrtri(_hat_root(breaks).T)[0]
     root = np.zeros((k + 2, k))
     root[2:] = (slope_gaps[1:] * (curvature_gaps * curvatures).cumsum(axis=0)).cumsum(axis=0)
     line = np.append(0.0, slope_gaps.cumsum())

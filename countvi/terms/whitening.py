@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dgeqrf, dtrtri
 
 from countvi.arrays import Array, Codes, chunks
 from countvi.errors import DataError
@@ -12,6 +12,7 @@ from countvi.terms.variables import ModelMatrix, Values
 # A column is aliased if what is left of it is this small beside the terms that cancelled.
 ALIASED = 1e-12
 ESTIMABLE = 1e-8
+_UPPER = np.tri(32).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,11 @@ def stacked(upper: Array, lower: Array) -> Array:
 
 
 def _upper(columns: Array) -> Array:
-    return np.asarray(np.linalg.qr(columns, mode="r"))
+    """R of the QR decomposition. NumPy's wrapper costs a small matrix more than LAPACK does."""
+    rows, width = columns.shape
+    if not 0 < width <= len(_UPPER) or not rows:
+        return np.asarray(np.linalg.qr(columns, mode="r"))
+    return np.asarray(dgeqrf(columns)[0][:width] * _UPPER[: min(rows, width), :width])
 
 
 def inverse_root(columns: Array) -> Array:
@@ -99,7 +104,9 @@ def _gram_schmidt(columns: Array) -> list[int]:
 
 def orthonormal(root: Array, kept: Codes, total_weight: float) -> Whitening:
     """The first step of whitening, after which XᵀWX is the identity."""
-    aliased = np.delete(np.arange(root.shape[1]), kept)
+    is_aliased = np.ones(root.shape[1], bool)
+    is_aliased[kept] = False
+    aliased = is_aliased.nonzero()[0]
     inverse = inverse_root(root[:, kept])
     relations = np.zeros((0, len(kept)))
     if len(aliased):

@@ -131,7 +131,7 @@ def test_weights_that_came_as_an_array_are_needed_to_learn_from_new_rows():
     ],
 )
 @pytest.mark.parametrize("group", ["g", "g:h"])
-@pytest.mark.filterwarnings("ignore:The groups")
+@pytest.mark.filterwarnings("ignore:The groups", "ignore:.*counts as a new level")
 def test_a_known_group_in_another_spelling_gets_a_warning(known, new, group):
     data = {"y": [1, 2, 3, 4], "g": [known, known * 2] * 2, "h": 1}
     design = learn(f"y ~ (1 | {group})", data).design

@@ -95,6 +95,9 @@ def test_odd_names_survive_being_written_out(name):
         ("y ~ s(x) + s(x, k=5)", "two smooths"),
         ("y ~ te(a, b)", r"s\(x, z\)"),
         ("y ~ s(g, bs='re')", r"\(1 \| g\)"),
+        ("y ~ s(area, bs='mrf', xt=nb)", r"bym2\(area, graph="),
+        ("y ~ s(x, by=f:log(z))", r"interaction\(a, b\)"),
+        ("y ~ s(x, by=x:g)", "must differ"),
         ("y ~ s(x, bs='cc')", "period="),
         ("y ~ factor(g)", r"C\(g\)"),
         ("y ~ x^2", r"I\(x\*\*2\)"),
@@ -136,7 +139,17 @@ def test_unbalanced_brackets_are_pointed_at(text, place):
 
 
 def test_arbitrary_text_parses_or_gives_a_formula_error():
-    pieces = [*"xg01+-*/:^|()[]{}`'~.,= \\\n%é\0", "s(", "C(", "**", "||", "k=2", "(1|g)", " + x"]
+    pieces = [
+        *"xg01+-*/:^|()[]{}`'~.,= \\\n%é\0",
+        "s(",
+        "C(",
+        "**",
+        "||",
+        "k=2",
+        "by=",
+        "(1|g)",
+        " + x",
+    ]
     random = np.random.default_rng(0)
     for _ in range(3000):
         chosen = random.integers(len(pieces), size=random.integers(1, 9))

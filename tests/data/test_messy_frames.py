@@ -160,6 +160,7 @@ def numbers_as_text(data, form):
         (lambda at, x: str(dt.date(2020, 1, 1) + dt.timedelta(at)), "to_datetime"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*blank level")
 def test_numbers_as_text_are_refused(right, form, example):
     with pytest.raises(DataError, match=f"'x'.*{example}"):
         learn(f"y ~ {right}", numbers_as_text(sample(), form))
@@ -265,7 +266,16 @@ def random_formula(random):
     forms = [
         *("{}", "{}:{}", "{}*{}", "C({})", "log({})", "scale({})", "poly({}, 2)", "bs({}, df=4)"),
         *("I({} > {})", "I({} * {})", "offset({})", "0", "s({})", "s({}, by={})", "s({}, {}, k=5)"),
-        *("s({}, period=3)", "(1 | {})", "({} | {})", "({} || {})", "(1 | {}/{})", "C({}, Sum)"),
+        *(
+            "s({}, period=3)",
+            "s(x, by={}:{}, k=3)",
+            "I({} > '2024-03-20')",
+            "(1 | {})",
+            "({} | {})",
+            "({} || {})",
+            "(1 | {}/{})",
+            "C({}, Sum)",
+        ),
     ]
     chosen = random.choice(forms, random.integers(1, 4))
     return "y ~ " + " + ".join(form.format(name(), name()) for form in chosen)
