@@ -10,6 +10,7 @@ import pandas as pd
 from countvi.arrays import Array
 from countvi.data.column import MICROSECONDS_A_DAY, Column, dates, factorize, to_column
 from countvi.data.levels import Levels, tidied
+from countvi.data.text import not_numbers
 from countvi.errors import DataError
 
 FEW_VALUES = 30  # a numeric column with more distinct values keeps only its mean and range
@@ -153,6 +154,12 @@ class ColumnSummary:
         if change == ("booleans", "numbers") and 0 <= min(labels) <= max(labels) <= 1:
             x = column.plain().values  # a share of True has a meaning too
             return Column(x.astype(bool) if _are_whole(x) else x)
+        if change == ("numbers", "text"):
+            cause = not_numbers(name, labels + (column.labels or []))
+            raise DataError(
+                f"{name!r} holds text now, but in the fit it held numbers, so give it the type "
+                f"that it had. {cause}"
+            )
         raise DataError(
             f"{name!r} holds {column.content}, such as {column.to_pandas().tolist()[0]!r}, but in "
             f"the fit it held {self.content}. Give the column the type that it had"
@@ -205,5 +212,4 @@ def _remedy(before: str, now: str) -> str:
         ("durations", "numbers"): ", as in pd.to_timedelta(column, unit='h') for hours",
         ("durations", "text"): ", with pd.to_timedelta",
         ("numbers", "durations"): ", as in column / pd.Timedelta(hours=1) for hours",
-        ("numbers", "text"): ", with pd.to_numeric",
     }.get((before, now), "")
