@@ -86,7 +86,9 @@ def test_counts_with_no_overdispersion(kind):
         y=rng.poisson(5, 300) if kind == "poisson" else rng.binomial(10, 0.5, 300)
     )
     fit = sound(countvi.glmm(FULL, data), data)
-    assert "compatible with Poisson" in " ".join(str(fit.summary()).split())
+    text = " ".join(str(fit.summary()).split())
+    assert ("compatible with Poisson" in text) == (kind == "poisson")
+    assert ("underdispersed" in text) == (kind == "binomial")
     assert distance(fit, poisson(FULL, data), data).max() < 0.2
 
 

@@ -23,6 +23,7 @@ import numpy as np
 from countvi._version import __version__
 from countvi.arrays import Array, State
 from countvi.errors import DataError, FormulaError
+from countvi.memory import check_memory
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -42,7 +43,7 @@ def write(path: FilePath, kind: str, state: State) -> None:
     arrays: dict[str, Array] = {}
     header = {"format": _FORMAT, "version": VERSION, "written_by": __version__, "kind": kind}
     document = json.dumps(header | {"state": _encode(state, arrays)}, allow_nan=False)
-    with _replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
+    with _replacing(Path(path).expanduser()) as file, zipfile.ZipFile(file, "w") as archive:
         # A bare ZipInfo has a fixed date, so equal states give equal files.
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), document)
         for name, array in arrays.items():
@@ -52,10 +53,12 @@ def write(path: FilePath, kind: str, state: State) -> None:
 
 def read(path: FilePath) -> tuple[str, State]:
     """The kind of thing saved, and its state in the current version of the format."""
-    with open(path, "rb") as file:
+    with open(os.path.expanduser(path), "rb") as file:
         if file.read(2) != b"PK":
             raise _foreign(path)
         with _intact(path), zipfile.ZipFile(file) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            check_memory(size, f"'{path}'", "Load it on a machine with more.")
             document = _document(archive, path)
             kind, state = document["kind"], _decode(document["state"], archive)
             if not (isinstance(kind, str) and isinstance(state, dict)):

@@ -63,7 +63,7 @@ def _multipliers(row: Mapping[Any, Any], names: Sequence[str], aliased: Sequence
 def _written(row: Array, names: Sequence[str]) -> str:
     """With what is added before what is taken away."""
     terms = (
-        f"{'-' if value < 0 else '+'} {'' if abs(value) == 1 else f'{abs(value):g} '}{name}"
+        f"{'-' if value < 0 else '+'} {'' if abs(value) == 1 else f'{abs(value):.12g} '}{name}"
         for value, name in sorted(zip(row, names, strict=True), key=lambda term: term[0] < 0)
         if value
     )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from countvi.arrays import Array
 from countvi.inference.mixture import NormalMixture
+from countvi.memory import check_memory
 from countvi.results.arguments import tails
 from countvi.results.contrasts import contrast_matrix
 from countvi.results.fit import Fit, once
@@ -39,6 +40,8 @@ def cov_params(fit: Fit) -> pd.DataFrame:
 def contrast(fit: Fit, combinations: Any, alpha: float) -> pd.DataFrame:
     design = fit.design
     labels, matrix = contrast_matrix(combinations, design.coef_names, design.aliased)
+    what, nodes = f"A table of {len(matrix):,} contrasts", fit.posterior.record.nodes
+    check_memory(len(matrix) * 96 * nodes, what, "Ask for fewer at a time.")
     mixture = fit.posterior.contrasts(matrix)
     return pd.DataFrame(describe(mixture, alpha) | prob_positive(mixture), labels)
 

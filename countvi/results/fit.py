@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 _BLOCK_CELLS = 150_000
 _BLOCK_ROWS = (128, 4_096)
+_MOST_COPIED = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +125,7 @@ def blocks(rows: Rows, copies: int = 0) -> Iterator[tuple[slice, Rows]]:
     """Stretches short enough for the raw columns, and `copies` more arrays, to stay small."""
     width = len(rows.columns) + sum(band.width for band in rows.bands) + copies // 8
     step = int(np.clip(_BLOCK_CELLS // max(width, 1), *_BLOCK_ROWS))
+    step = min(step, max(_MOST_COPIED // max(copies, 1), 1))
     for start in range(0, len(rows), step):
         yield slice(start, start + step), rows[start : start + step]
 

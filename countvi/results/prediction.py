@@ -13,6 +13,7 @@ from countvi.design import Design, is_dask
 from countvi.inference.posterior import Posterior
 from countvi.inference.sampling import Draws
 from countvi.inference.threads import numerics
+from countvi.memory import check_memory
 from countvi.model.partitions import map_frame
 from countvi.model.rows import Rows
 from countvi.results import counts
@@ -132,10 +133,15 @@ def predict_draws(
     check_choice("which", which, ("linear", "mean", "response"))
     check_count("draws", draws)
     target = fit.target(data, offset, exposure, random_effects=random_effects)
+    levels, n_rows = levels_in([target.rows]), len(target.index)
+    per_draw = n_rows + len(target.rows) * (len(target.rows) < n_rows) + numbers_a_draw(fit, levels)
+    what = f"An array of {draws:,} draws for {n_rows:,} rows"
+    remedy = "Take fewer draws, or give fewer rows. get_prediction() gives intervals without draws."
+    check_memory(8.0 * draws * per_draw, what, remedy)
     rng, out = np.random.default_rng(seed), np.empty((draws, len(target.rows)))
     if not out.size:
         return target.spread(out)
-    drawn = fit.posterior.draw(draws, rng, levels_in([target.rows]))
+    drawn = fit.posterior.draw(draws, rng, levels)
     for at, eta in linear_draws(fit.posterior, drawn, target.rows):
         if which == "response":
             out[:, at] = counts.sample(eta, drawn.kappa, rng)
@@ -153,6 +159,13 @@ def levels_in(tables: Sequence[Rows]) -> list[Codes]:
     """For each factor, the levels that occur."""
     by_factor = zip(*(rows.groups for rows in tables), strict=True)
     return [np.unique(np.concatenate([group.codes for group in groups])) for groups in by_factor]
+
+
+def numbers_a_draw(fit: Fit, levels: Sequence[Codes], for_rows: bool = True) -> int:
+    """What one draw of the parameters takes, with its copies and its scratch."""
+    layout = fit.design.layout
+    effects = sum(len(at) * f.dimension for at, f in zip(levels, layout.factors, strict=False))
+    return 2 * (layout.n_dense + effects) + 8 * len(fit.posterior.sd_names) + 8 + 8 * for_rows
 
 
 def linear_draws(posterior: Posterior, drawn: Draws, rows: Rows) -> Iterator[tuple[slice, Array]]:

@@ -14,8 +14,9 @@ from countvi.inference.posterior import Posterior
 from countvi.inference.record import Convergence
 from countvi.io import archive
 from countvi.io.fits import fit_to_state
-from countvi.results import estimates, prediction, smooths
+from countvi.results import estimates, prediction
 from countvi.results.arguments import Seed
+from countvi.results.curves import bands
 from countvi.results.diagnostics import residuals
 from countvi.results.fit import Fit
 from countvi.results.prediction import Prediction
@@ -82,7 +83,8 @@ class Results:
         """Tables of the posterior, with notes on whatever deserves a look.
 
         The notes repeat the fit's warnings, and add checks of the training rows: for too many
-        zeros, for a smooth whose k is too small, and for overdispersion under the Poisson family.
+        zeros, for a smooth whose k is too small, and for more or less variance than the family
+        allows.
 
         Parameters
         ----------
@@ -280,36 +282,60 @@ class Results:
         )
 
     def smooth(
-        self, term: str, at: Any = None, *, which: str = "linear", alpha: float = 0.05
+        self,
+        term: str,
+        at: Any = None,
+        *,
+        which: str = "linear",
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        derivative: bool = False,
+        reference: Any = None,
     ) -> pd.DataFrame:
-        """A smooth with its pointwise credible band.
+        """A smooth with its credible band.
+
+        The smooth's columns are set in every term that holds them, and the linear predictor is
+        averaged over the training rows, with no group effects and no offset.
 
         Parameters
         ----------
         term
             A smooth, such as ``"s(day):year"``, or one curve, such as ``"s(day):year[1991]"``.
         at
-            Values of its variable, or a dict or frame of both variables of a surface. By default,
-            a grid over the range that each curve was fitted on.
+            Values of its column, in the data's own units, or a dict or frame of its columns. By
+            default, a grid over the range that each curve was fitted on.
         which
-            ``"linear"`` is centred, to average zero over the training rows; the levels of ``by=``
-            keep their differences in height. ``"mean"`` is the mean count, with every other term
-            at its average, no group effects and no offset. A varying coefficient is not centred,
-            and its ``"mean"`` is the rate ratio for one unit of its ``by=``.
+            ``"linear"`` has the average linear predictor taken off; the levels of ``by=`` keep
+            their differences in height. ``"mean"`` is the mean count. A varying coefficient is not
+            centred, and its ``"mean"`` is the rate ratio for one unit of its ``by=``.
         alpha
-            The posterior probability outside the band, at each point.
+            The posterior probability outside the band.
+        simultaneous
+            Whether the band holds for all of a curve's points at once, and not for each in turn.
+        derivative
+            Whether to give the slope of the ``"linear"`` curve, for a unit of the column or a day.
+        reference
+            One value, as for `at`, where each curve is to be 0. ``"mean"`` is then a rate ratio.
 
         Returns
         -------
         pandas.DataFrame
             The variables and any level of ``by=``, then ``mean``, ``sd``, ``lower``, ``upper``.
         """
-        return smooths.smooth(self._fit, term, at, which, alpha)
+        view = bands.View(which, alpha, simultaneous, derivative, reference)
+        return bands.smooth(self._fit, term, at, view)
 
     def smooth_difference(
-        self, term: str, level: Any, reference: Any, at: Any = None, *, alpha: float = 0.05
+        self,
+        term: str,
+        level: Any,
+        reference: Any,
+        at: Any = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """One level's curve less another's, on the log scale, with its pointwise band.
+        """One level's curve less another's, on the log scale, with its band.
 
         Parameters
         ----------
@@ -318,7 +344,7 @@ class Results:
         level, reference
             Two of its levels. The difference includes that of their intercepts, so its
             exponential is the rate ratio of `level` to `reference`.
-        at, alpha
+        at, alpha, simultaneous
             As in `smooth`. The default grid covers the range that both levels were fitted on.
 
         Returns
@@ -326,7 +352,8 @@ class Results:
         pandas.DataFrame
             The variables, then ``mean``, ``sd``, ``lower``, ``upper`` and ``prob_positive``.
         """
-        return smooths.smooth_difference(self._fit, term, level, reference, at, alpha)
+        view = bands.View(alpha=alpha, simultaneous=simultaneous)
+        return bands.smooth_difference(self._fit, term, level, reference, at, view)
 
     @property
     def resid_pearson(self) -> pd.Series:
@@ -366,6 +393,9 @@ class Results:
         *,
         which: str = "linear",
         alpha: float = 0.05,
+        simultaneous: bool = False,
+        derivative: bool = False,
+        reference: Any = None,
         rug: bool = True,
         residuals: bool = False,
         together: bool | None = None,
@@ -377,12 +407,12 @@ class Results:
         ----------
         terms
             The names of smooths or of single curves. By default, every smooth.
-        which, alpha
+        which, alpha, simultaneous, derivative, reference
             As in `smooth`: ``"linear"`` is the scale of the link, and ``"mean"`` of the response.
         rug
             Whether to mark the training rows, where the results hold them.
         residuals
-            Whether to add partial residuals, to all but surfaces and varying coefficients.
+            Whether to add partial residuals, to all but surfaces, slopes and varying coefficients.
         together
             Whether the levels of a ``by=`` share a panel. By default they do, unless they number
             from 7 to 30.
@@ -395,7 +425,40 @@ class Results:
         """
         from countvi.results.plots.smooths import plot_smooths
 
-        return plot_smooths(self._fit, terms, which, alpha, rug, residuals, together, ax)
+        view = bands.View(which, alpha, simultaneous, derivative, reference)
+        return plot_smooths(self._fit, terms, view, rug, residuals, together, ax)
+
+    def plot_smooth_difference(
+        self,
+        term: str,
+        level: Any,
+        reference: Any,
+        *,
+        which: str = "linear",
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        rug: bool = True,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot one level's curve less another's, with its band.
+
+        Parameters
+        ----------
+        term, level, reference, alpha, simultaneous
+            As in `smooth_difference`.
+        which
+            ``"linear"`` for the difference, or ``"mean"`` for its exponential, the rate ratio.
+        rug, ax
+            As in `plot_smooths`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from countvi.results.plots.smooths import plot_smooth_difference
+
+        view = bands.View(which, alpha, simultaneous)
+        return plot_smooth_difference(self._fit, term, level, reference, view, rug, ax)
 
     def plot_random_effects(
         self, factors: str | Sequence[str] | None = None, *, ax: Any = None

@@ -200,3 +200,11 @@ def test_a_stored_formula_runs_only_what_context_supplies(path):
     with pytest.raises(countvi.FormulaError):
         countvi.load(path, context=context)
     assert not marker.exists()
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    fitted("fixed").save("~/fit")
+    assert (tmp_path / "fit").is_file()
+    assert countvi.load("~/fit").params.equals(fitted("fixed").params)

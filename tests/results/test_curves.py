@@ -90,3 +90,93 @@ def test_a_levels_curve_includes_the_curve_that_all_levels_share():
     fit = countvi.glmm("y ~ s(x, k=6) + s(x, by=f, k=4)", frame(), family="poisson")
     new = pd.DataFrame({"x": [0.1, 0.4, 0.9], "f": "b"})
     assert_allclose(fit.smooth("s(x):f[b]", new, which="mean")["mean"], fit.predict(new))
+
+
+def test_values_may_be_those_of_the_column_or_of_its_transform():
+    fit = countvi.glmm("y ~ s(log(effort), k=4) + s(scale(x), scale(w), k=5)", frame())
+    raw = fit.smooth("s(log(effort))", [1.2, 1.8])
+    assert list(raw.columns[:2]) == ["effort", "log(effort)"]
+    assert_allclose(fit.smooth("s(log(effort))", raw[["log(effort)"]]), raw)
+    surface = fit.smooth("s(scale(x),scale(w))")
+    assert_allclose([surface.w.min(), surface.w.max()], [frame().w.min(), frame().w.max()])
+    with pytest.raises(countvi.DataError, match=r"log\(effort\) is infinite"):
+        fit.smooth("s(log(effort))", [0])
+
+
+@pytest.mark.parametrize("axis", ["abs(z)", "x / effort", "clock(day)"])
+def test_a_transform_with_no_inverse_is_its_own_axis(axis):
+    data = frame()
+    fit = countvi.glmm(f"y ~ s({axis}, k=4)", data, context={"clock": lambda t: t.dt.day_of_year})
+    term = fit.edf.index[0]
+    assert fit.smooth(term).columns[0] == axis
+    assert_allclose(fit.smooth(term, data, which="mean")["mean"], fit.predict(data))
+
+
+@pytest.mark.parametrize("axis", ["day", "scale(day)"])
+def test_a_date_is_given_as_a_date(axis):
+    fit = countvi.glmm(f"y ~ s({axis}, k=4)", frame())
+    day = pd.Timestamp("2021-06-01", tz="Europe/Rome")
+    for at in ("2021-06-01", day.tz_localize(None), [day.tz_convert("UTC")]):
+        found = fit.smooth(f"s({axis})", at, which="mean")
+        assert found.day.tolist() == [day]
+        assert_allclose(found["mean"], fit.predict({"day": [day]}))
+    for at in (2021, {"day": [18_800.0]}):
+        with pytest.raises(countvi.DataError, match="'day' holds dates"):
+            fit.smooth(f"s({axis})", at)
+
+
+def test_a_duration_is_given_and_shown_as_one():
+    data = frame().assign(wait=lambda data: pd.to_timedelta(data.hour, "h"))
+    fit = countvi.glmm("y ~ s(wait, k=4)", data)
+    curve = fit.smooth("s(wait)", which="mean")
+    assert_allclose(curve["mean"], fit.predict(curve), rtol=1e-6)
+    assert abs(curve.wait.max() - data.wait.max()) < pd.Timedelta("1ms")
+
+
+def test_a_transformed_axis_reaches_as_far_as_a_stream_or_a_cycle():
+    data = frame()
+    stream = countvi.online("y ~ s(log(effort), k=4)", data, ranges={"log(effort)": (-3, 3)})
+    stream.update(data[:2].assign(effort=[0.1, 9]))
+    assert_allclose(stream.result().smooth("s(log(effort))").effort.iloc[[0, -1]], [0.1, 9])
+    fit = countvi.glmm("y ~ s(hour / 24, period=1, k=4)", data.assign(hour=data.hour // 2))
+    assert_allclose(fit.smooth(fit.edf.index[0]).hour.iloc[[0, -1]], [0, 24], atol=1e-9)
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+def test_the_default_grid_is_fine_enough_to_join_its_points(skewed):
+    u = np.linspace(0, 1, 1500)
+    x, k, waves = (np.exp(6 * u), 30, 6) if skewed else (u, 120, 35)
+    y = np.random.default_rng(0).poisson(np.exp(4 + 0.3 * np.sin(2 * np.pi * waves * u)))
+    fit = countvi.glmm(f"y ~ s(x, k={k})", {"x": x, "y": y}, family="poisson")
+    grid, exact = fit.smooth("s(x)"), fit.smooth("s(x)", x)
+    assert (np.abs(np.interp(x, grid.x, grid["mean"]) - exact["mean"]) / exact["sd"]).max() < 0.5
+
+
+@pytest.mark.parametrize("axis", ["effort", "log(effort)"])
+def test_a_slope_is_that_of_the_predictions_in_the_columns_units(axis):
+    fit, x = countvi.glmm(f"y ~ s({axis}, k=5)", frame()), np.array([1.0, 1.4, 1.9])
+    rows = {"effort": np.concatenate([x - 1e-4, x + 1e-4])}
+    low, high = np.hsplit(fit.predict_draws(rows, "linear", draws=20_000, seed=0), 2)
+    slopes, found = (high - low) / 2e-4, fit.smooth(f"s({axis})", x, derivative=True)
+    assert_allclose(found["mean"], slopes.mean(0), atol=0.03 * found["sd"].max())
+    assert_allclose(found["sd"], slopes.std(0), rtol=0.05)
+
+
+def test_a_reference_value_gives_rate_ratios():
+    fit = fitted("by factor")
+    found = fit.smooth("s(x):f[b]", [0.2, 0.5], which="mean", reference=0.5, simultaneous=True)
+    means = fit.predict({"x": [0.2, 0.5], "f": "b"})
+    assert_allclose(found["mean"], means / means[1])
+    assert_allclose(found.loc[1, ["lower", "upper"]].astype(float), 1)
+    with pytest.raises(ValueError, match="leave out which="):
+        fit.smooth("s(x):f", derivative=True, reference=0.5)
+    with pytest.raises(ValueError, match="is a surface"):
+        fitted("surface").smooth("s(x,w)", derivative=True)
+
+
+def test_a_simultaneous_band_holds_whole_drawn_curves():
+    fit = countvi.glmm("y ~ s(x, k=8)", frame())
+    band = fit.smooth("s(x)", which="mean", alpha=0.1, simultaneous=True)
+    drawn = fit.predict_draws(band, draws=10_000, seed=1)
+    inside = (band.lower.to_numpy() <= drawn) & (drawn <= band.upper.to_numpy())
+    assert inside.all(axis=1).mean() == pytest.approx(0.9, abs=0.015)

@@ -112,6 +112,27 @@ def test_poisson_counts_are_said_to_be_so_at_any_mean(mean):
     assert "negbin" not in text_of(countvi.glmm("y ~ 1", {"y": poisson}, family="poisson"))
 
 
-def test_underdispersed_counts_are_compatible_with_poisson():
-    y = np.random.default_rng(8).binomial(10, 0.5, 500)
-    assert POISSON in text_of(countvi.glmm("y ~ 1", {"y": y}))
+@pytest.mark.parametrize("family", ["negbin", "poisson"])
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ s(x) + (1 | g)"])
+@pytest.mark.parametrize(("trials", "chance"), [(10, 0.8), (1, 0.5), (10_000, 0.4)])
+def test_underdispersion_is_named_with_its_size(trials, chance, formula, family):
+    data = grouped(9).assign(y=np.random.default_rng(8).binomial(trials, chance, 400))
+    text = text_of(countvi.glmm(formula, data, family=family))
+    assert POISSON not in text
+    assert "family='compois'" in text
+    ratio = float(text.partition("underdispersed: they have about ")[2].split()[0])
+    assert ratio == pytest.approx(1 - chance, abs=0.12)
+
+
+@pytest.mark.parametrize(("size", "mean"), [(1, 5), (3, 0.05), (3, 2), (10, 1e4)])
+def test_poisson_counts_are_not_called_underdispersed(size, mean):
+    for seed in range(5):
+        fit = countvi.glmm("y ~ x + (1 | g)", grouped(seed, 300, size, mean, 1e12))
+        assert "underdispersed" not in text_of(fit)
+
+
+def test_without_rows_nothing_is_called_compatible_with_poisson():
+    y = np.random.default_rng(8).binomial(10, 0.8, 300)
+    text = text_of(countvi.online("y ~ 1", {"y": y}).result())
+    assert POISSON not in text
+    assert "underdispersion and of k were skipped" in text

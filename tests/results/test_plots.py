@@ -121,3 +121,41 @@ def test_names_are_not_read_as_mathematics():
 def test_what_cannot_be_drawn_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("term", ["s(x, k=4)", "s(log(x), k=4)", "s(x, w, k=4)"])
+def test_a_thinned_rug_keeps_every_straggler_in_the_datas_units(term):
+    rng = np.random.default_rng(0)
+    x = np.append(rng.uniform(1, 2, 8000), [0.5, 4, 7, 10])
+    data = {"x": x, "w": rng.random(len(x)), "y": rng.poisson(3, len(x))}
+    ax = countvi.glmm(f"y ~ {term}", data, family="poisson").plot_smooths().axes[0]
+    marks = ax.collections[-1].get_offsets()[:, 0] if "w" in term else ax.lines[1].get_xdata()
+    assert ax.get_xlabel() == "x"
+    assert len(marks) <= 1010
+    assert {0.5, 4, 7, 10} <= set(np.round(marks, 9).tolist())
+
+
+def test_a_difference_is_drawn_as_smooth_difference_gives_it():
+    fit = fitted("by factor")
+    (ax,) = fit.plot_smooth_difference("s(x):f", "c", "a", which="mean").axes
+    x, y = ax.lines[0].get_data()
+    assert_allclose(np.log(y), fit.smooth_difference("s(x):f", "c", "a", x)["mean"])
+    assert (ax.get_title(), ax.get_ylabel()) == ("f = c against a", "rate ratio")
+
+
+def test_labels_do_not_run_into_one_another():
+    data = frame(600).assign(x=lambda d: 512_000 + 900 * d.x, unit=lambda d: d.index % 55)
+    data["y"] = np.random.default_rng(0).poisson(1e6, 600)
+    data["site"] = "the upper reaches of the river at " + data.site
+    formula = "y ~ s(x, by=site, k=3) + s(day, k=3) + (1 + z + w + hour || unit)"
+    fit = countvi.glmm(formula, data, family="poisson")
+    for figure in (fit.plot_smooths(), fit.plot_random_effects(), fit.plot_diagnostics()):
+        figure.draw_without_rendering()
+        rows = [[ax.title for ax in figure.axes]]
+        for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+            low, high = axis.get_view_interval()
+            rows.append([t.label1 for t in axis.get_major_ticks() if low <= t.get_loc() <= high])
+            assert len({text.get_text() for text in rows[-1]}) == len(rows[-1]) > 0
+        for texts in rows:
+            boxes = [text.get_window_extent() for text in texts if text.get_text()]
+            assert all(box.count_overlaps(boxes) == 1 for box in boxes), texts

@@ -99,3 +99,33 @@ def test_csv_keeps_each_name_in_one_cell():
     firsts = {row[0] for row in csv.reader(fitted("slopes").summary().as_csv().splitlines()) if row}
     assert "1,z|site" in firsts
     assert all(name in awkward().summary().as_csv() for name in AWKWARD)
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+A1", "-A1", "@A1", " =A1", "-2+3"])
+def test_csv_has_no_cell_that_a_spreadsheet_would_run(name):
+    data = frame().assign(**{name: lambda data: -data.x})
+    summary = countvi.glmm(f"y ~ `{name}`", data).summary()
+    summary.add_extra_txt([name])
+    rows = [row for row in csv.reader(summary.as_csv().splitlines()) if row]
+    effect, extra = (row for row in rows if row[0] == "'" + name)
+    assert len(extra) == 1
+    assert effect[1] == f"{float(effect[1]):.3f}"
+
+
+@pytest.mark.parametrize("form", ["as_text", "as_html", "as_latex", "as_csv"])
+def test_added_text_joins_the_notes_in_every_form(form):
+    summary = fitted("fixed").summary()
+    summary.add_extra_txt(["From the survey"])
+    summary.add_extra_txt(["Second line"])
+    assert re.search(r"P\(sign\) is.*From the survey.*Second line", getattr(summary, form)(), re.S)
+
+
+@pytest.mark.parametrize("rate_ratios", [False, True])
+@pytest.mark.parametrize(("unit", "mean"), [(1e3, 50), (1e9, 50), (1, 1e9)])
+def test_there_are_digits_enough_to_show_each_interval(unit, mean, rate_ratios):
+    x = frame().z
+    data = {"x": unit * x, "y": np.random.default_rng(0).poisson(mean * np.exp(0.1 * x))}
+    fit = countvi.glmm("y ~ x", data, family="poisson")
+    for name, ends in fit.conf_int().iterrows():
+        shown = numbers(fit.summary(rate_ratios=rate_ratios), name)[-3:-1]
+        assert_allclose(np.log(shown) if rate_ratios else shown, ends, 0, np.ptp(ends) / 50)

@@ -8,11 +8,12 @@ import pandas as pd
 
 from countvi.arrays import Codes
 from countvi.errors import DataError, warn
+from countvi.memory import check_memory
 from countvi.model.rows import Rows
 from countvi.results.arguments import Seed, check_choice, check_count, check_flag
 from countvi.results.arviz import groups
 from countvi.results.fit import Fit, Target
-from countvi.results.prediction import levels_in
+from countvi.results.prediction import levels_in, numbers_a_draw
 
 # The most numbers that "auto" puts in one variable: 320 MB.
 MOST_CELLS = 40_000_000
@@ -39,17 +40,31 @@ def to_inference_data(
     check_flag("posterior_predictive", posterior_predictive)
     needs_rows = posterior_predictive or log_likelihood not in ("auto", False)
     seen, new = _observed_and_new(fit, data, predictions, offset, exposure, needs_rows)
-    shape, count, rng = (chains, draws), chains * draws, np.random.default_rng(seed)
+    shape, count, rng = (chains, draws), int(chains) * int(draws), np.random.default_rng(seed)
     scored = _wants_log_likelihood(log_likelihood, seen, count)
     with_groups = _wants_groups(fit, random_effects, count)
-    used = [new.rows] if new else []
+    n_seen = float(seen.rows.total) if seen and (scored or posterior_predictive) else 0
+    used = [target.rows for target in (new, seen if n_seen else None) if target]
+    levels = _levels(fit, used, with_groups)
+    per_draw = (scored + posterior_predictive) * n_seen + (len(new.rows) if new else 0)
+    per_draw += 2 * groups.n_curve_points(fit) + numbers_a_draw(fit, levels, bool(used))
+    # Rows with weights are written out as often as they count.
+    repeats = (
+        n_seen
+        * (len(fit.design.layout.transform) + 8)
+        * bool(seen and seen.rows.weights is not None)
+    )
+    remedy = (
+        "Take fewer draws, give fewer rows, or set log_likelihood, posterior_predictive and "
+        "random_effects to False."
+    )
+    check_memory(8 * (count * per_draw + repeats), f"The export of {count:,} draws", remedy)
     if seen and (scored or posterior_predictive):
         seen = _repeated(seen)
-        used.append(seen.rows)
-    drawn = fit.posterior.draw(count, rng, _levels(fit, used, with_groups))
+    drawn = fit.posterior.draw(count, rng, levels)
 
     posterior, name = fit.posterior, fit.design.response
-    out = {"posterior": groups.parameters(fit.design, posterior, drawn, shape, with_groups)}
+    out = {"posterior": groups.parameters(fit, drawn, shape, with_groups)}
     common = name, posterior, drawn, shape
     if seen:
         rows, labels = seen.rows, _labels(seen)
@@ -125,8 +140,8 @@ def _fits(option: str, size: float, count: int) -> bool:
         return True
     warn(
         f"The draws leave out {option}, which would take {8e-9 * size * count:.1f} GB for "
-        f"{size:,.0f} values in {count:,} draws. Pass {option}=True to get it, take fewer draws, "
-        f"or pass {option}=False to silence this.",
+        f"{size:,.0f} values in {count:,} draws. Take fewer draws, pass {option}=True if you "
+        f"have the memory, or pass {option}=False to silence this.",
         UserWarning,
     )
     return False

@@ -1,6 +1,7 @@
 """Draws from the posterior as labelled groups, in the container of the ArviZ that is installed."""
 
 from dataclasses import dataclass, field
+from math import prod
 from typing import Any
 
 import arviz
@@ -15,11 +16,12 @@ from countvi.inference.posterior import Posterior
 from countvi.inference.sampling import Draws
 from countvi.model.rows import Rows
 from countvi.results import counts
-from countvi.results.curves import Term
+from countvi.results.curves.curves import Curves
+from countvi.results.fit import Fit
 from countvi.results.prediction import linear_draws
 
-# Along each variable of a smooth, by the number of variables.
-_POINTS = {1: 25, 2: 10}
+# The fewest points along each variable of a smooth, and the points for each edf.
+_GRID = {1: (25, 3), 2: (10, 2)}
 _LARGEST_INTEGER = 2.0**62
 
 
@@ -59,9 +61,8 @@ class Group:
         return name
 
 
-def parameters(
-    design: Design, posterior: Posterior, drawn: Draws, shape: tuple[int, int], groups: bool
-) -> Group:
+def parameters(fit: Fit, drawn: Draws, shape: tuple[int, int], groups: bool) -> Group:
+    design, posterior = fit.design, fit.posterior
     layout, out = design.layout, Group(shape, ("beta", "kappa", "sd", "corr"))
     out.add(
         "beta", drawn.dense[:, : layout.n_fixed] @ layout.to_beta.T, ("coef", design.coef_names)
@@ -74,8 +75,8 @@ def parameters(
         out.add("corr", drawn.corr, ("pair", posterior.pair_names))
     if groups:
         _add_group_effects(out, design, drawn)
-    for term in Term.every(design):
-        _add_smooth(out, term, drawn)
+    for curves in Curves.every(fit):
+        _add_smooth(out, curves, drawn)
     if not design.smooths:
         _add_blocks(out, design, drawn)
     return out
@@ -129,14 +130,21 @@ def _add_group_effects(out: Group, design: Design, drawn: Draws) -> None:
             out.add(name, values, (grouping.name, grouping.levels))
 
 
-def _add_smooth(out: Group, term: Term, drawn: Draws) -> None:
-    smooth = term.smooth
-    grid = term.grid(smooth.ranges, _POINTS[len(smooth.variables)])
-    matrix = np.vstack([term.matrix(curve, grid) for curve in term.curves])
-    axes = [] if smooth.by_levels is None else [(str(smooth.by), smooth.by_levels)]
-    for axis, name in enumerate(smooth.variables):
-        axes.append((name, smooth.to_axis(np.unique(grid[axis]), axis)))
-    out.add(smooth.name, drawn.dense @ matrix.T, *axes)
+def n_curve_points(fit: Fit) -> int:
+    return sum(len(each.chosen) * prod(map(len, _ticks(each))) for each in Curves.every(fit))
+
+
+def _ticks(curves: Curves) -> list[Array]:
+    return curves.ticks(curves.smooth.ranges, *_GRID[len(curves.axes)])
+
+
+def _add_smooth(out: Group, curves: Curves, drawn: Draws) -> None:
+    smooth, ticks = curves.smooth, _ticks(curves)
+    grid = curves.grid(ticks)
+    values = np.hstack([drawn.dense @ curves.matrix(curve, grid).T for curve in curves.chosen])
+    axes: list[Any] = [] if smooth.by_levels is None else [(str(smooth.by), smooth.by_levels)]
+    axes += [(axis.name, axis.shown(x)) for axis, x in zip(curves.axes, ticks, strict=True)]
+    out.add(smooth.name, values, *axes)
 
 
 def _add_blocks(out: Group, design: Design, drawn: Draws) -> None:
@@ -160,6 +168,7 @@ def _coordinate(labels: Any) -> Array:
         # netCDF reads back as nanoseconds, which pandas 2.2 does not match with other units.
         in_range = pd.Timestamp.min < naive.min() and naive.max() < pd.Timestamp.max
         return (naive.as_unit("ns") if in_range else naive).to_numpy(copy=True)
-    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufm":
         return index.to_numpy(copy=True)
-    return np.array([str(label) for label in index], dtype=object)
+    texts = list(map(str, index))  # but 1 and "1" must stay apart
+    return np.array(texts if len(set(texts)) == len(texts) else list(map(repr, index)), object)

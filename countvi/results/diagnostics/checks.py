@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtr, chdtrc, ndtr
 
 from countvi.arrays import Array
 from countvi.data.notes import listed
-from countvi.design import Smooth, Training
+from countvi.design import Smooth
 from countvi.inference.posterior import Posterior
 from countvi.model.rows import Rows
 from countvi.results.counts import mean_of
 from countvi.results.diagnostics.holdout import Holdout, mean_alpha, thinned
-from countvi.results.fit import weights_of
+from countvi.results.fit import Fit, weights_of
+from countvi.terms.limits import MAX_DENSE_COLUMNS
 
 MOST_ROWS = 20_000
 ZEROS_LEVEL = 0.01
@@ -23,13 +24,19 @@ _FEWEST_OBSERVATIONS = 20
 _OBSERVATIONS_A_CELL = 5
 _LEAST_EXCESS_OF_ZEROS = 0.02
 _LEAST_DISPERSION, _DISPERSION_SCORE = 1.1, 3.0
+UNDERDISPERSION_LEVEL = 0.001
+_MOST_DISPERSION = 0.9  # nearer to 1, intervals are within 5% of the right width
+_VAGUE = 0.25  # past this variance of η, the mean of exp(η) rests on a tail that is unsure
 
 
-def row_checks(training: Training, posterior: Posterior, rows: Rows) -> Iterator[str]:
+def row_checks(fit: Fit) -> Iterator[str]:
+    training, posterior, rows = fit.training, fit.posterior, fit.own_rows().rows
     if training.nobs < _FEWEST_OBSERVATIONS:
+        yield from _no_overdispersion(fit, rows)
         return
     at, sample = thinned(rows, MOST_ROWS)
     holdout = Holdout.of(posterior, sample, fitted=True)
+    yield from list(_underdispersion(holdout)) or _no_overdispersion(fit, sample)
     yield from _overdispersion(holdout)
     yield from _excess_zeros(holdout)
     if smooths := training.design.smooths:
@@ -37,18 +44,59 @@ def row_checks(training: Training, posterior: Posterior, rows: Rows) -> Iterator
         edf = dict(zip(posterior.sd_names, posterior.edf, strict=False))
         for smooth in smooths:
             values = [column[at] for column in training.smooth_values[smooth.name]]
-            yield from _small_basis(smooth, values, residuals, weights_of(sample), edf)
+            room = (MAX_DENSE_COLUMNS - training.design.layout.n_dense) // len(smooth.curves)
+            yield from _small_basis(smooth, values, residuals, weights_of(sample), edf, room)
 
 
-def compatible_with_poisson(posterior: Posterior, nobs: float, rows: Rows | None) -> bool:
+def checks_without_rows(fit: Fit) -> Iterator[str]:
+    yield from _no_overdispersion(fit, None)
+    yield (
+        "The checks of zeros, of underdispersion and of k were skipped, since these results hold "
+        "no rows. Call plot_diagnostics(data) on a sample."
+    )
+
+
+def _no_overdispersion(fit: Fit, rows: Rows | None) -> Iterator[str]:
+    if not _kappa_is_unbounded(fit.posterior, fit.nobs, rows):
+        return
+    beyond = " beyond what the random effects absorb" * bool(fit.design.groupings)
+    finding = f"show no clear overdispersion{beyond}, and kappa's prior sets its upper end"
+    if rows is None:
+        yield f"The counts {finding}. If they vary less than Poisson, intervals are too wide."
+    else:
+        yield (
+            f"The counts are compatible with Poisson: they {finding}. The other estimates stand as "
+            "they are."
+        )
+
+
+def _underdispersion(holdout: Holdout) -> Iterator[str]:
+    """Each row's squared error, against the variance that a Poisson count would have."""
+    spread = np.minimum(holdout.variance, _VAGUE)
+    mean, y = np.exp(np.clip(holdout.mean + spread / 2, -200, 200)), holdout.rows.y
+    unsure = mean**2 * np.expm1(spread)
+    # A row tells about the noise only if that outweighs the doubt about its mean.
+    weights = weights_of(holdout.rows) * ((spread < _VAGUE) & (unsure < mean))
+    if (count := weights.sum()) < _FEWEST_OBSERVATIONS / 2:
+        return
+    # Taking y for the Poisson variance, and not its mean, keeps rare events from deciding it.
+    ratio = max(1 + weights @ (((y - mean) ** 2 - y - unsure) / (mean + unsure)) / count, 0)
+    if ratio < _MOST_DISPERSION and chdtr(count, count * ratio) < UNDERDISPERSION_LEVEL:
+        yield (
+            f"The counts are underdispersed: they have about {ratio:.2f} times the variance of "
+            "Poisson counts, which is the least that this family allows, so its intervals are too "
+            "wide. Use family='compois'."
+        )
+
+
+def _kappa_is_unbounded(posterior: Posterior, nobs: float, rows: Rows | None) -> bool:
     """Whether the extra variance, mean / κ, may well be too small to detect, or below 1%."""
     if len(posterior.kappa_atoms) == 1:
         return False
     mean = root_square = posterior.layout.mean_count
     if rows is not None:
-        sample = thinned(rows, MOST_ROWS)[1]
-        squares = mean_of(2 * posterior.linear_mean(sample))
-        root_square = np.sqrt(np.average(squares, weights=weights_of(sample)))
+        squares = mean_of(2 * posterior.linear_mean(rows))
+        root_square = np.sqrt(np.average(squares, weights=weights_of(rows)))
     # The first is half the standard error of an estimate of 1 / κ from Poisson counts.
     negligible = max(np.sqrt(0.5 / nobs) / root_square, 0.01 / mean)
     return bool(posterior.kappa_probs @ (1 / posterior.kappa_atoms < negligible) > 0.05)
@@ -82,10 +130,10 @@ def _excess_zeros(holdout: Holdout) -> Iterator[str]:
     if _chance_of_mean((y == 0) - chance, np.array(scores), weights) < ZEROS_LEVEL:
         overdispersed = "family='negbin', " * (holdout.posterior.family == "poisson")
         yield (
-            f"There are more zeros than the model predicts: {observed:.1%} of the counts, against "
-            f"{expected:.1%}. Try {overdispersed}a predictor or a random effect that explains "
-            "them, or drop rows where no count was possible. Otherwise the data needs a "
-            "zero-inflated or hurdle model, which countvi doesn't fit."
+            f"There are more zeros than the model predicts: {100 * observed:.3g}% of the counts, "
+            f"against {100 * expected:.3g}%. Try {overdispersed}a predictor or a random effect "
+            "that explains them, or drop rows where no count was possible. Otherwise the data "
+            "needs a zero-inflated or hurdle model, which countvi doesn't fit."
         )
 
 
@@ -107,7 +155,12 @@ def _chance_of_mean(values: Array, scores: Array, weights: Array) -> float:
 
 
 def _small_basis(
-    smooth: Smooth, values: list[Array], residuals: Array, weights: Array, edf: dict[str, float]
+    smooth: Smooth,
+    values: list[Array],
+    residuals: Array,
+    weights: Array,
+    edf: dict[str, float],
+    room: int,
 ) -> Iterator[str]:
     """Tests for a pattern in the residuals along each curve."""
     axes, found = np.array(values[: len(smooth.variables)]), []
@@ -122,10 +175,11 @@ def _small_basis(
         if chance < level / len(smooth.curves):
             found.append(curve.name)
     if found:
+        larger = f"Fit again with k={smooth.k + min(smooth.k, room)}. If the edf doesn't grow"
         yield (
             f"k={smooth.k} may be too small for {listed(found)}: the residuals still follow "
-            f"{' and '.join(smooth.variables)}. Fit again with k={2 * smooth.k}. If the edf "
-            "doesn't grow, look for a missing term, such as a random effect."
+            f"{' and '.join(smooth.variables)}. {larger if room > 0 else 'As k cannot grow'}, "
+            "look for a missing term, such as a random effect."
         )
 
 

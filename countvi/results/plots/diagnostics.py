@@ -35,7 +35,7 @@ def plot_diagnostics(
     _quantiles(axes[0], residuals)
     _against_predictions(axes[1], mean_of(holdout.mean), residuals)
     _rootogram(axes[2], holdout)
-    axes[2].set_xlabel(plain(fit.design.response))
+    axes[2].set_xlabel(plain(fit.design.response, canvas.LINE))
     titles = ("Normal Q-Q", "Residuals against fitted", "Hanging rootogram")
     for each, title in zip(axes, titles, strict=True):
         each.set_title(title, fontsize="medium")
@@ -88,9 +88,12 @@ def _rootogram(ax: Axes, holdout: Holdout) -> None:
     ax.bar(places, observed, bottom=expected - observed, color=COLOUR, alpha=0.4, label="observed")
     ax.plot(places, expected, "o-", color=_ACCENT, markersize=2.5, linewidth=1.2, label="predicted")
     ax.axhline(0, color=GREY, linewidth=0.8)
-    step = -(-len(places) // (7 if starts[-1] < 1e4 else 3))
+    step = -(-len(places) // (7 if starts[-1] < 100 else 5 if starts[-1] < 1e4 else 2))
     ticks = places[: len(places) - 1 - step // 2 : step]
-    labels = [f"{start:.{4 if start < 1e4 else 3}g}" for start in starts[[*ticks, -1]]]
+    for digits in range(3, 17):  # as many as tell the ticks apart
+        labels = [f"{x:.{max(digits, 4 * (x < 1e4))}g}" for x in starts[[*ticks, -1]]]
+        if len(set(labels)) == len(labels):
+            break
     ax.set_xticks([*ticks, places[-1]], [*labels[:-1], labels[-1] + "+"])
     ax.set_ylim(min((expected - observed).min(), 0) - 0.04 * expected.max(), 1.25 * expected.max())
     ax.set_ylabel("√frequency")

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from countvi.results.arguments import chosen_names, unknown
+from countvi.results.curves.curves import level_text
 from countvi.results.estimates import kappa_pmf, kappa_quantiles, random_effects
 from countvi.results.fit import Fit
 from countvi.results.plots import canvas
@@ -15,7 +16,9 @@ from countvi.results.plots.canvas import COLOUR, GREY, plain
 
 _MOST_NAMED = 60
 _MOST_SHOWN = 500
-_INCHES_A_LEVEL = 0.15
+_INCHES_A_LEVEL, _INCHES_A_LETTER = 0.16, 0.1
+_LONGEST_NAME = 60
+_EXTREMES = 20
 _SHOWN_TAIL = 2e-4
 _FEW_ATOMS = 12
 
@@ -52,18 +55,31 @@ def plot_random_effects(fit: Fit, factors: str | Sequence[str] | None, ax: Any) 
         for effect in frame.columns.unique(0)
     ]
     named = max((len(frame) for frame in frames.values() if len(frame) <= _MOST_NAMED), default=0)
-    size = (canvas.PANEL[0], max(canvas.PANEL[1], 0.8 + _INCHES_A_LEVEL * named))
-    figure, axes = canvas.panels(len(effects), ax, size)
+    longest = max(
+        (len(str(x)) for f in frames.values() if len(f) <= named for x in f.index), default=0
+    )
+    # A grid of many panels is drawn smaller, but its names are not.
+    height = (0.8 + _INCHES_A_LEVEL * named) / canvas.shrinkage(len(effects))
+    width = canvas.PANEL[0] + _INCHES_A_LETTER * max(min(longest, _LONGEST_NAME) - 10, 0)
+    size = width, max(canvas.PANEL[1], height)
+    figure, axes = canvas.panels(len(effects), ax, size, "Name fewer in factors=")
     for (name, effect, table), each in zip(effects, axes, strict=True):
         _caterpillar(each, name, table)
-        each.set_xlabel(plain(f"{effect}, with 95% interval"))
+        each.set_xlabel(plain(f"{effect}, with 95% interval", 36))
     return figure
+
+
+def _name(level: Any) -> str:
+    """On one line, and without the middle of one that is too long."""
+    text, half = " ".join(level_text(level).splitlines()), _LONGEST_NAME // 2
+    return plain(text if len(text) <= _LONGEST_NAME else f"{text[:half]}…{text[-half:]}")
 
 
 def _caterpillar(ax: Axes, name: str, table: Any) -> None:
     """Very many levels are thinned evenly by rank, keeping both extremes."""
     count = len(table)
-    ranks = np.unique(np.linspace(0, count - 1, min(count, _MOST_SHOWN)).round().astype(int))
+    ranks, ends = np.linspace(0, count - 1, _MOST_SHOWN).round(), np.arange(min(count, _EXTREMES))
+    ranks = np.unique(np.concatenate([ends, ranks.astype(int), count - 1 - ends]))
     shown, named = table.sort_values("mean", kind="stable").iloc[ranks], count <= _MOST_NAMED
     ax.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
     style: Any = {"linewidth": 1.2} if named else {"linewidth": 0.6, "alpha": 0.45}
@@ -71,5 +87,5 @@ def _caterpillar(ax: Axes, name: str, table: Any) -> None:
     ax.plot(shown["mean"], ranks + 1, "o", color=COLOUR, markersize=3.5 if named else 1.2)
     ax.margins(y=0.6 / count if named else 0.02)
     if named:
-        ax.set_yticks(ranks + 1, [plain(level) for level in shown.index], fontsize="small")
+        ax.set_yticks(ranks + 1, list(map(_name, shown.index)), fontsize="small")
     ax.set_ylabel(plain(name if named else f"{name}, by rank"))

@@ -1,28 +1,32 @@
-"""Draws smooths: curves with bands, and surfaces as maps."""
+"""Draws smooths and their differences: curves with bands, and surfaces as maps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from countvi.arrays import Array
 from countvi.design import Curve
-from countvi.results.arguments import check_choice, check_flag, chosen_names, tails
-from countvi.results.counts import mean_of
-from countvi.results.curves import Term
+from countvi.results.arguments import check_flag, chosen_names
+from countvi.results.curves.axes import Axis
+from countvi.results.curves.bands import Combination, View, difference
+from countvi.results.curves.curves import Curves, level_text
 from countvi.results.diagnostics.holdout import mean_alpha
 from countvi.results.fit import Fit
 from countvi.results.plots import canvas
 from countvi.results.plots.canvas import plain
-from countvi.results.smooths import band_of
+from countvi.results.prediction import fitted_mean
 
-_POINTS = {1: 200, 2: 60}
-_MOST_TOGETHER = 6
+_LINE, _MAP = (200, 8), (60, 4)  # the fewest points along a variable, and the points for each edf
+_MOST_TOGETHER, _MOST_APART = 6, 30
 _MOST_IN_LEGEND = 12
 _MOST_RUG = 1_000
 _TOO_FAR = 0.1  # from the nearest row, as a share of a map's longer side
@@ -33,179 +37,251 @@ _LONGEST_MAP = 4
 def plot_smooths(
     fit: Fit,
     terms: str | Sequence[str] | None,
-    which: str,
-    alpha: float,
+    view: View,
     rug: bool,
     residuals: bool,
     together: bool | None,
     ax: Any,
 ) -> Figure:
-    check_choice("which", which, ("linear", "mean"))
     check_flag("rug", rug)
     check_flag("residuals", residuals)
     if together is not None:
         check_flag("together", together)
-    tails(alpha)
     known = [smooth.name for smooth in fit.design.smooths]
-    chosen = [Term.named(fit.design, name) for name in chosen_names(terms, known, "smooths")]
+    chosen = [Curves.named(fit, name) for name in chosen_names(terms, known, "smooths")]
     if residuals:
         fit.own_rows("Leave out residuals=True.")
-    plot = SmoothPlot(fit, which == "mean", alpha, rug and fit.has_rows, residuals)
-    return plot.draw(chosen, together, ax)
+    for curves in chosen:
+        view.combination(curves, curves.chosen[0])  # a refusal should leave no figure behind
+    plot = SmoothPlot(fit, view, rug and fit.has_rows, residuals and not view.derivative)
+    split = [_split(curves, together) for curves in chosen]
+    remedy = f"Name fewer in terms=, such as {chosen[0].chosen[0].name!r}"
+    figure, axes = canvas.panels(sum(map(len, split)), ax, remedy=remedy)
+    for curves, parts in zip(chosen, split, strict=True):
+        own, axes = axes[: len(parts)], axes[len(parts) :]
+        if len(curves.axes) == 2:
+            maps = [(view.combination(curves, curve), [curve]) for curve in curves.chosen]
+            plot.maps(curves, maps, own, plot.quantity(curves))
+            continue
+        for part, each in zip(parts, own, strict=True):
+            plot.curves(part, each)
+        if len(own) > 1 and ax is None:
+            _share_limits(own)
+    return figure
+
+
+def plot_smooth_difference(
+    fit: Fit, term: str, level: Any, reference: Any, view: View, rug: bool, ax: Any
+) -> Figure:
+    check_flag("rug", rug)
+    curves, plot = Curves.named(fit, term), SmoothPlot(fit, view, rug and fit.has_rows, False)
+    combination, shared = difference(curves, level, reference)
+    pair = [curves.curve_of(level), curves.curve_of(reference)]
+    figure, (ax,) = canvas.panels(1, ax)
+    label = "rate ratio" if view.which == "mean" else "difference in log mean"
+    if len(curves.axes) == 2:
+        plot.maps(curves, [(combination, pair)], [ax], label)
+    else:
+        plot.line(curves, combination, shared, ax, canvas.COLOUR)
+        for curve in pair * plot.rug:
+            x = plot.places(curves, curve)[1][0]
+            inside = (shared[0, 0] <= x) & (x <= shared[0, 1]) | bool(curves.smooth.period)
+            _rug(ax, curves.axes[0], x[inside], canvas.GREY)
+        _no_effect(ax, view)
+        ax.set_ylabel(label)
+    _title(ax, curves, pair)
+    return figure
 
 
 @dataclass(frozen=True)
 class SmoothPlot:
     fit: Fit
-    on_response: bool
-    alpha: float
+    view: View
     rug: bool
     residuals: bool
 
-    def draw(self, terms: list[Term], together: bool | None, ax: Any) -> Figure:
-        split = [_split(term, together) for term in terms]
-        figure, axes = canvas.panels(sum(map(len, split)), ax)
-        for term, parts in zip(terms, split, strict=True):
-            own, axes = axes[: len(parts)], axes[len(parts) :]
-            if term.smooth.kind == "surface":
-                self._maps(term, own)
-                continue
-            for part, each in zip(parts, own, strict=True):
-                self._curves(part, each)
-            if len(own) > 1 and ax is None:
-                _share_limits(own)
-        return figure
-
-    def _curves(self, term: Term, ax: Axes) -> None:
-        smooth, lines = term.smooth, []
-        colours = canvas.colours(len(term.curves))
-        for curve, colour in zip(term.curves, colours, strict=True):
-            grid = term.grid(curve.ranges, _POINTS[1])
-            band = band_of(self.fit, term, curve, grid, self.on_response, self.alpha)
-            x = smooth.to_axis(grid[0])
-            shade = {"color": colour, "alpha": 0.2 * min(1, 4 / len(colours)), "linewidth": 0}
-            ax.fill_between(x, band["lower"], band["upper"], **shade)
-            lines += ax.plot(x, band["mean"], color=colour, label=plain(curve.name))
-            if self.rug or self.residuals:
-                self._rows(term, curve, ax, colour if len(colours) > 1 else canvas.GREY)
-        if term.is_varying or not self.on_response:
-            ax.axhline(int(self.on_response), color=canvas.GREY, linewidth=0.6, linestyle=":")
-        ax.set(xlabel=plain(smooth.variables[0]), ylabel=self._quantity(term))
-        if 1 < len(lines) <= _MOST_IN_LEGEND:
-            levels = [plain(curve.level) for curve in term.curves]
-            style: Any = {"frameon": False, "fontsize": "small", "ncols": 1 + len(lines) // 4}
-            ax.legend(lines, levels, title=plain(smooth.by), handlelength=1.2, **style)
-        elif len(lines) == 1:
-            _title(ax, term, term.curves[0])
-        if smooth.is_date():
-            _date_axis(ax.xaxis, smooth.zones[0])
-
-    def _rows(self, term: Term, curve: Curve, ax: Axes, colour: Any) -> None:
-        at, places = self._places(term, curve)
-        x = term.smooth.to_axis(places[0])
-        if self.rug:
-            marks = x[canvas.some(len(x), _MOST_RUG)]
-            style: Any = {"color": colour, "alpha": 0.5, "markersize": 7, "markeredgewidth": 0.6}
-            ax.plot(
-                marks, np.full(len(marks), 0.015), "|", transform=ax.get_xaxis_transform(), **style
+    def curves(self, curves: Curves, ax: Axes) -> None:
+        colours, lines = canvas.colours(len(curves.chosen)), []
+        for curve, colour in zip(curves.chosen, colours, strict=True):
+            combination = self.view.combination(curves, curve)
+            grid, mean, line = self.line(
+                curves, combination, curve.ranges, ax, colour, len(colours)
             )
-        # At a multiplier near zero a row says nothing about a varying coefficient.
-        if self.residuals and not term.is_varying:
-            canvas.dots(ax, x, self._partial_residuals(term, curve, at, places), colour)
+            line.set_label(plain(curve.name))
+            lines.append(line)
+            colour = colour if len(colours) > 1 else canvas.GREY
+            if self.rug:
+                _rug(ax, curves.axes[0], self.places(curves, curve)[1][0], colour)
+            # At a multiplier near zero a row says nothing about a varying coefficient.
+            if self.residuals and not curves.is_varying:
+                at, (x,) = self.places(curves, curve)
+                y = self._partial_residuals(at, np.interp(x, grid, mean))
+                kept = canvas.thinned(np.array([x, y]))
+                canvas.dots(ax, _shown(curves.axes[0], x[kept]), y[kept], colour)
+        if curves.is_varying or self.view.which == "linear" or self.view.reference is not None:
+            _no_effect(ax, self.view)
+        ax.set_ylabel(self.quantity(curves))
+        if len(lines) == 1:
+            _title(ax, curves, curves.chosen)
+        else:
+            _key(ax, curves, lines)
 
-    def _partial_residuals(self, term: Term, curve: Curve, at: Array, places: Array) -> Array:
-        """Working residuals are scaled by their precision, or rows of tiny mean would swamp all."""
-        posterior, rows = self.fit.posterior, self.fit.own_rows().rows[at]
-        own = term.matrix(curve, places, self.on_response) @ posterior.dense_moments()[0]
-        fitted = np.maximum(mean_of(posterior.linear_mean(rows)), 1e-100)
-        if self.on_response:
-            return mean_of(own) * rows.y / fitted
-        scale = np.sqrt(fitted / (1 + mean_alpha(posterior) * fitted))
-        return own + (rows.y / fitted - 1) * scale / scale.mean()
+    def line(
+        self,
+        curves: Curves,
+        combination: Combination,
+        ranges: Any,
+        ax: Axes,
+        colour: Any,
+        among: int = 1,
+    ) -> tuple[Array, Array, Any]:
+        ticks = curves.ticks(ranges, *_LINE)
+        band = self.view.band(self.fit, combination, curves.grid(ticks))
+        x, shade = _shown(curves.axes[0], ticks[0]), 0.2 * min(1, 4 / among)
+        ax.fill_between(x, band["lower"], band["upper"], color=colour, alpha=shade, linewidth=0)
+        (line,) = ax.plot(x, band["mean"], color=colour)
+        _label(ax.xaxis, curves.axes[0])
+        return ticks[0], band["mean"], line
 
-    def _places(
-        self, term: Term, curve: Curve, most: int = canvas.MOST_POINTS
-    ) -> tuple[Array, Array]:
+    def maps(
+        self,
+        curves: Curves,
+        maps: list[tuple[Combination, list[Curve]]],
+        axes: list[Axes],
+        quantity: str,
+    ) -> None:
+        """Each map is of a combination, where its curves have data. All share one colour scale."""
+        ticks, on_response = curves.ticks(curves.smooth.ranges, *_MAP), self.view.which == "mean"
+        x, y = map(_shown, curves.axes, ticks)
+        heights = np.ma.stack([self._heights(curves, ticks, *each) for each in maps])
+        reach = np.abs(heights).max()
+        ends = (heights.min(), heights.max()) if on_response else (-reach, reach)
+        levels = ticker.MaxNLocator(14).tick_values(*ends)
+        spans = np.ptp(curves.smooth.ranges, axis=1)
+        as_given = all(axis.variable.expression.is_column for axis in curves.axes)
+        for (_, own), height, ax in zip(maps, heights, axes, strict=True):
+            filled = ax.contourf(
+                x, y, height.T, levels, cmap="viridis" if on_response else "RdBu_r"
+            )
+            ax.contour(x, y, height.T, levels, colors="black", linewidths=0.3, alpha=0.4)
+            ax.figure.colorbar(filled, ax.inset_axes((1.03, 0, 0.04, 1)), label=quantity)
+            for curve in own * self.rug:
+                places = self.places(curves, curve)[1]
+                east, north = map(_shown, curves.axes, places[:, canvas.thinned(places, _MOST_RUG)])
+                ax.scatter(east, north, s=1.5, c="black", alpha=0.6, linewidths=0)
+            equal = as_given and spans.max() <= _LONGEST_MAP * spans.min()
+            ax.set_aspect("equal" if equal else "auto")
+            _title(ax, curves, own)
+            _label(ax.xaxis, curves.axes[0])
+            _label(ax.yaxis, curves.axes[1])
+
+    def places(self, curves: Curves, curve: Curve) -> tuple[Array, Array]:
         """Positions of the curve's own rows, and their values of its variables."""
-        smooth = term.smooth
+        smooth = curves.smooth
         values = self.fit.training.smooth_values[smooth.name]
         at = np.arange(len(values[0]))
         if smooth.by_levels is not None:
             at = at[values[-1] == smooth.curves.index(curve)]
-        at = at[canvas.some(len(at), most)]
         places = np.array([column[at] for column in values[: len(smooth.variables)]])
         if smooth.period is not None:
             start = smooth.ranges[0][0]
             places = start + (places - start) % smooth.period
         return at, places
 
-    def _maps(self, term: Term, axes: list[Axes]) -> None:
-        """All levels share one colour scale."""
-        smooth, side = term.smooth, _POINTS[2]
-        grid = term.grid(smooth.ranges, side)
-        x, y = (smooth.to_axis(np.unique(grid[axis]), axis) for axis in range(2))
-        heights = np.ma.stack([self._heights(term, curve, grid) for curve in term.curves])
-        reach = np.abs(heights).max()
-        ends = (heights.min(), heights.max()) if self.on_response else (-reach, reach)
-        levels = ticker.MaxNLocator(14).tick_values(*ends)
-        spans = np.ptp(smooth.ranges, axis=1)
-        for curve, height, ax in zip(term.curves, heights, axes, strict=True):
-            palette, z = "viridis" if self.on_response else "RdBu_r", height.reshape(side, side).T
-            filled = ax.contourf(x, y, z, levels, cmap=palette)
-            ax.contour(x, y, z, levels, colors="black", linewidths=0.3, alpha=0.4)
-            bar = ax.inset_axes((1.03, 0, 0.04, 1))
-            ax.figure.colorbar(filled, bar, label=self._quantity(term))
-            if self.rug:
-                places = self._places(term, curve, _MOST_RUG)[1]
-                east, north = map(smooth.to_axis, places, range(2))
-                ax.scatter(east, north, s=1.5, c="black", alpha=0.6, linewidths=0)
-            ax.set(xlabel=plain(smooth.variables[0]), ylabel=plain(smooth.variables[1]))
-            ax.set_aspect("equal" if spans.max() <= _LONGEST_MAP * spans.min() else "auto")
-            _title(ax, term, curve)
-            for axis, zone in zip((ax.xaxis, ax.yaxis), smooth.zones, strict=True):
-                if zone is not None:
-                    _date_axis(axis, zone)
-
-    def _heights(self, term: Term, curve: Curve, grid: Array) -> Array:
-        """Masked far from the data, where a surface is only extrapolation."""
-        mean = term.matrix(curve, grid, self.on_response) @ self.fit.posterior.dense_moments()[0]
-        far = np.zeros(len(mean), bool)
-        if self.fit.has_rows:
-            tree = KDTree(np.unique(self._places(term, curve)[1].T, axis=0))
-            spacing = np.median(tree.query(tree.data, [2])[0])
-            reach = max(_TOO_FAR * np.ptp(grid, axis=1).max(), _SPACINGS * spacing)
-            far = tree.query(grid.T)[0] > reach
-        return np.ma.masked_array(mean_of(mean) if self.on_response else mean, far)
-
-    def _quantity(self, term: Term) -> str:
-        design = term.design
-        if not self.on_response:
-            return plain(term.smooth.name)
-        if term.is_varying:
-            return plain(f"rate ratio per unit of {term.smooth.by}")
+    def quantity(self, curves: Curves) -> str:
+        design, view, name = self.fit.design, self.view, curves.smooth.name
+        if view.which == "linear":
+            centred = name + ", less its reference" * (view.reference is not None)
+            return plain(f"slope of {name}" if view.derivative else centred, canvas.LINE)
+        if curves.is_varying:
+            return plain(f"rate ratio per unit of {curves.smooth.by}", canvas.LINE)
+        if view.reference is not None:
+            return "rate ratio"
         has_offset = design.offsets or design.reader.extras.keys() - {"weights"}
-        return plain(f"mean {design.response}" + " per unit exposure" * bool(has_offset))
+        return plain(
+            f"mean {design.response}" + " per unit exposure" * bool(has_offset), canvas.LINE
+        )
+
+    def _partial_residuals(self, at: Array, curve: Array) -> Array:
+        """Working residuals are scaled by their precision, or rows of tiny mean would swamp all."""
+        y, fitted = self.fit.own_rows().rows.y[at], np.maximum(fitted_mean(self.fit)[at], 1e-100)
+        if self.view.which == "mean":
+            return np.asarray(curve * y / fitted)
+        scale = np.sqrt(fitted / (1 + mean_alpha(self.fit.posterior) * fitted))
+        return np.asarray(curve + (y / fitted - 1) * scale / scale.mean())
+
+    def _heights(
+        self, curves: Curves, ticks: list[Array], combination: Combination, own: list[Curve]
+    ) -> Array:
+        """Masked far from the data, where a surface is only extrapolation."""
+        mean = self.view.band(self.fit, combination, curves.grid(ticks))["mean"]
+        grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
+        far = np.zeros(grid.shape[:2], bool)
+        for curve in own * self.fit.has_rows:
+            places = self.places(curves, curve)[1]
+            tree = KDTree(np.unique(places[:, canvas.thinned(places)].T, axis=0))
+            spacing = np.median(tree.query(tree.data, [2])[0])
+            reach = max(_TOO_FAR * max(map(np.ptp, ticks)), _SPACINGS * spacing)
+            far |= tree.query(grid)[0] > reach
+        return np.ma.masked_array(mean.reshape(far.shape), far & ~far.all())
 
 
-def _split(term: Term, together: bool | None) -> list[Term]:
-    """What each of a term's panels shows."""
+def _split(curves: Curves, together: bool | None) -> list[Curves]:
+    """What each of a smooth's panels shows."""
     if together is None:
-        together = not _MOST_TOGETHER < len(term.curves) <= 30
-    if together and term.smooth.kind != "surface":
-        return [term]
-    return [replace(term, curves=(curve,)) for curve in term.curves]
+        together = not _MOST_TOGETHER < len(curves.chosen) <= _MOST_APART
+    if together and len(curves.axes) == 1:
+        return [curves]
+    return [replace(curves, chosen=(curve,)) for curve in curves.chosen]
 
 
-def _title(ax: Axes, term: Term, curve: Curve) -> None:
-    if term.smooth.by_levels is not None:
-        ax.set_title(plain(f"{term.smooth.by} = {curve.level}"), fontsize="medium")
+def _shown(axis: Axis, numbers: Array) -> Any:
+    """matplotlib has no axis for durations, so those are in days."""
+    values = axis.shown(numbers)
+    if values.dtype.kind == "m":
+        return (values / pd.Timedelta(days=1)).to_numpy()
+    return pd.DatetimeIndex(values) if values.dtype.kind == "M" else values.to_numpy()
 
 
-def _date_axis(axis: Any, zone: str | None) -> None:
-    zone_info = axis.get_units() if zone else None
-    locator = dates.AutoDateLocator(zone_info, minticks=3, maxticks=7)
-    axis.set_major_locator(locator)
-    axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone_info))
+def _label(side: Any, axis: Axis) -> None:
+    values = axis.shown(np.array(axis.span))
+    side.set_label_text(plain(axis.name + " (days)" * (values.dtype.kind == "m"), canvas.LINE))
+    if values.dtype.kind == "M":
+        locator = canvas.RoomyDates(values.dt.tz)
+        side.set_major_locator(locator)
+        side.set_major_formatter(dates.ConciseDateFormatter(locator, values.dt.tz))
+
+
+def _rug(ax: Axes, axis: Axis, numbers: Array, colour: Any) -> None:
+    marks = _shown(axis, numbers[canvas.thinned(numbers[None], _MOST_RUG)])
+    style: Any = {"color": colour, "alpha": 0.5, "markersize": 7, "markeredgewidth": 0.6}
+    ax.plot(marks, np.full(len(marks), 0.015), "|", transform=ax.get_xaxis_transform(), **style)
+
+
+def _no_effect(ax: Axes, view: View) -> None:
+    ax.axhline(int(view.which == "mean"), color=canvas.GREY, linewidth=0.6, linestyle=":")
+
+
+def _key(ax: Axes, curves: Curves, lines: list[Any]) -> None:
+    """A legend beside the panel, clear of the curves; for many levels, a bar of their colours."""
+    title = plain(curves.smooth.by, canvas.LINE)
+    levels = [plain(level_text(curve.level), canvas.LINE) for curve in curves.chosen]
+    if len(lines) <= _MOST_IN_LEGEND:
+        style: Any = {"frameon": False, "fontsize": "small", "handlelength": 1.2}
+        ax.legend(lines, levels, title=title, loc="upper left", bbox_to_anchor=(1, 1), **style)
+        return
+    norm = BoundaryNorm(np.arange(len(lines) + 1) - 0.5, len(lines))
+    shades = ScalarMappable(norm, ListedColormap([line.get_color() for line in lines]))
+    bar = ax.figure.colorbar(shades, ax.inset_axes((1.03, 0, 0.04, 1)), label=title)
+    named = np.linspace(0, len(lines) - 1, 8).round().astype(int).tolist()
+    bar.set_ticks(named, labels=[levels[at] for at in named], fontsize="small")
+    bar.minorticks_off()
+
+
+def _title(ax: Axes, curves: Curves, shown: Sequence[Curve]) -> None:
+    if curves.smooth.by_levels is not None:
+        levels = " against ".join(level_text(curve.level) for curve in shown)
+        ax.set_title(plain(f"{curves.smooth.by} = {levels}", canvas.LINE), fontsize="medium")
 
 
 def _share_limits(axes: list[Axes]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from countvi.results.diagnostics.checks import compatible_with_poisson, row_checks
+from countvi.results.diagnostics.checks import checks_without_rows, row_checks
 from countvi.results.fit import Fit, once
 
 
@@ -12,25 +12,12 @@ def notes(fit: Fit) -> tuple[str, ...]:
 
 
 def _findings(fit: Fit) -> Iterator[str]:
-    rows = fit.own_rows().rows if fit.has_rows else None
     if fit.posterior.method == "convex":
         yield (
             "The intervals of method='convex' run narrow: a 95% interval may cover as little "
             "as 80%. Report those of method='refined'."
         )
-    if compatible_with_poisson(fit.posterior, fit.nobs, rows):
-        yield (
-            "The counts are compatible with Poisson: they show no clear overdispersion"
-            f"{' beyond what the random effects absorb' * bool(fit.design.groupings)}, and "
-            "the upper end of kappa is set by its prior. The other estimates stand as they are."
-        )
-    if rows is None:
-        yield (
-            "The checks of zeros and of k were skipped, since these results hold no rows. "
-            "Call plot_diagnostics(data) on a sample."
-        )
-    else:
-        yield from row_checks(fit.training, fit.posterior, rows)
+    yield from row_checks(fit) if fit.has_rows else checks_without_rows(fit)
     if fit.design.smooth_lines:
         yield (
             "The lines of smooths are parts of curves and not effects. Like the intercept, "

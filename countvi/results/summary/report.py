@@ -1,6 +1,6 @@
 """The tables of the summary."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
 
 import numpy as np
@@ -14,6 +14,7 @@ from countvi.results.fit import Fit
 from countvi.results.summary.notes import notes
 from countvi.results.summary.tables import Summary, Table
 
+_MOST_DIGITS = 15
 _FAMILIES = {"negbin": "Negative Binomial", "poisson": "Poisson"}
 _VARIANCES = {"negbin": "mu + mu^2/kappa", "poisson": "mu"}
 
@@ -21,7 +22,7 @@ _VARIANCES = {"negbin": "mu + mu^2/kappa", "poisson": "mu"}
 def summary(fit: Fit, alpha: float, rate_ratios: bool) -> Summary:
     check_flag("rate_ratios", rate_ratios)
     low, high = tails(alpha)
-    ends, levels = [f"{100 * low:g}%", f"{100 * high:g}%"], [0.5, low, high]
+    ends, levels = [f"{100 * low:.12g}%", f"{100 * high:.12g}%"], [0.5, low, high]
     estimate = ["rate ratio"] if rate_ratios else ["mean", "sd"]
     effects, lines = _fixed_rows(fit, alpha, rate_ratios)
     sections: list[tuple[list[str], Iterable[list[str]]]] = [
@@ -44,13 +45,23 @@ def summary(fit: Fit, alpha: float, rate_ratios: bool) -> Summary:
     )
 
 
-def number(value: float) -> str:
+def numbers(values: Sequence[float] | Array) -> list[str]:
+    """A row that ends in an interval, with digits enough to resolve a fortieth of that."""
+    with np.errstate(invalid="ignore"):
+        width = float(values[-1] - values[-2])
+    return [_number(value, width / 4 if 0 < width < np.inf else np.inf) for value in values]
+
+
+def _number(value: float, spread: float) -> str:
     """Three significant digits at least, and a fixed point where that stays short."""
     size = abs(value)
-    if 0 < size < 1e-3 or size >= 1e6:
-        return f"{value:.2e}"
-    decimals = 1 if size >= 100 else 3 + (0 < size < 0.1) + (0 < size < 0.01)
-    return f"{value:.{decimals}f}"
+    if not 0 < size < np.inf:
+        return f"{value:.3f}"
+    first = int(np.floor(np.log10(size)))
+    digits = int(np.clip(first + 2 - np.floor(np.log10(spread)), 3, _MOST_DIGITS))
+    if size < 1e-3 or size >= 1e6:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:.{max(1 if size >= 100 else 3, digits - 1 - first)}f}"
 
 
 def _facts(fit: Fit) -> list[list[str]]:
@@ -87,7 +98,7 @@ def _fixed_rows(
     signs = [f"{p:.3f}" if p < 0.9995 else ">0.999" for p in np.maximum(positive, 1 - positive)]
     design, of_smooths = fit.design, fit.design.smooth_lines
     cells = {
-        name: [*map(number, line)] if name in of_smooths else [*map(number, effect), sign]
+        name: numbers(line) if name in of_smooths else [*numbers(effect), sign]
         for name, line, effect, sign in zip(
             design.coef_names, columns.T, shown.T, signs, strict=True
         )
@@ -126,7 +137,7 @@ def _variance_sections(
 
 def _labelled(names: list[str], columns: Array) -> Iterator[list[str]]:
     for name, values in zip(names, columns.T, strict=True):
-        yield [name, *map(number, values)]
+        yield [name, *numbers(values)]
 
 
 def _dispersion(fit: Fit, levels: list[float]) -> Iterator[list[str]]:

@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +13,10 @@ from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 80
 _GAP = "  "
+_NOTES = "Notes:"
 _NUMBER = 9  # the width of a column of numbers, where there is room
+# What a spreadsheet would run: a sign that starts a formula, unless the cell is one number.
+_FORMULA = re.compile(r"(?!-[\d,]*\.?\d+(e[-+]\d+)?$)\s*[-+=@＝＋－＠]")
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "#$%&_{}"}
     | {char: f"{{{char}}}" for char in "[]*"}  # after a line break, these would be its options
@@ -74,15 +78,29 @@ class Summary(summary.Summary):
     def __init__(self, title: str, formula: str, tables: list[Table], notes: Sequence[str]) -> None:
         super().__init__()
         self.title, self.formula, self.tables = title, " ".join(formula.split()), tables
-        self.notes = [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
-        self.add_extra_txt(["Notes:", *map(_wrapped, self.notes)])
+        numbered = (f"[{number}] {note}" for number, note in enumerate(notes, 1))
+        self.extra_txt = "\n".join([_NOTES, *map(_wrapped, numbered)])
+
+    @property
+    def notes(self) -> list[str]:
+        """The paragraphs of `extra_txt`, unwrapped."""
+        return (
+            (self.extra_txt or "").removeprefix(_NOTES + "\n").replace("\n    ", " ").splitlines()
+        )
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add lines after the notes, which stay: they may hold warnings."""
+        lines = [etext] if isinstance(etext, str) else etext
+        self.extra_txt = "\n".join(
+            [self.extra_txt or "", *(x for x in lines if x != self.extra_txt)]
+        )
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_text(self) -> str:
         head = [self.title.center(WIDTH).rstrip(), "", _wrapped(self.formula)]
-        return "\n".join([*head, *map(str, self.tables), "=" * WIDTH, self.extra_txt])
+        return "\n".join([*head, *map(str, self.tables), "=" * WIDTH, self.extra_txt or ""])
 
     def as_csv(self) -> str:
         head, notes = (_csv([[line] for line in part]) for part in (self._head, self.notes))
@@ -137,5 +155,6 @@ def _wrapped(text: str) -> str:
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
     out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(rows)
+    inert = (["'" * bool(_FORMULA.match(cell)) + cell for cell in row] for row in rows)
+    csv.writer(out, lineterminator="\n").writerows(inert)
     return out.getvalue().rstrip("\n")

@@ -1,0 +1,1 @@
+"""A smooth's curves: predictions with its variables set, averaged over the other columns."""
