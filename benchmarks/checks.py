@@ -96,6 +96,38 @@ def poisson(sets, rng):
     return pd.Series(table).unstack()
 
 
+def underdispersion(sets, rng):
+    """The percentage of fits that are said to be underdispersed, by variance / mean."""
+    table = {}
+    for n, size, sd in [(50, 50, 0), (400, 400, 0), (400, 4, 0.5), (400, 1, 0.3)]:
+        groups, formula = np.arange(n) // size, "y ~ x" + " + (1 | g)" * (size < n)
+        for ratio in (1, 0.7, 0.3):
+            fired = 0
+            for x in rng.random((sets, n)):
+                mean = 5 * np.exp(0.5 * x + sd * rng.standard_normal(n)[groups])
+                trials = np.ceil(mean / max(1 - ratio, 1e-9)).astype(int)
+                data = {"x": x, "g": groups, "y": rng.binomial(trials, mean / trials)}
+                fired += says(countvi.glmm(formula, data), "underdispersed")
+            table[f"{n} rows in groups of {size}", ratio] = 100 * fired / sets
+    return pd.Series(table).unstack()
+
+
+def bands(sets, rng):
+    """The percentage of true curves that lie wholly inside their 95% band."""
+    table = {}
+    for n, waves in [(200, 1), (1000, 1), (1000, 2.5)]:
+        inside = []
+        for x in rng.random((sets, n)):
+            y = counts(5 * np.exp(0.7 * np.sin(2 * np.pi * waves * x)), 4, rng)
+            fit = countvi.glmm("y ~ s(x)", {"x": x, "y": y})
+            for simultaneous in (False, True):
+                band = fit.smooth("s(x)", which="mean", simultaneous=simultaneous)
+                truth = 5 * np.exp(0.7 * np.sin(2 * np.pi * waves * band.x))
+                inside.append(truth.between(band.lower, band.upper).all())
+        table[f"{n} rows, {waves} waves"] = 100 * np.reshape(inside, (-1, 2)).mean(0)
+    return pd.DataFrame(table, ["pointwise", "simultaneous"]).T
+
+
 def loo(sets, rng):
     """elpd_loo on the quine data, beside refits that each leave out one row."""
     import arviz
@@ -136,7 +168,8 @@ def size(sets, rng):
 
 
 def main():
-    studies = {study.__name__: study for study in (calibration, basis, poisson, loo, size)}
+    every = calibration, basis, poisson, underdispersion, bands, loo, size
+    studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
     parser.add_argument("--sets", type=int, default=200, help="data sets for each setting")

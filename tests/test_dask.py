@@ -44,7 +44,7 @@ def test_a_dask_fit_is_the_in_memory_fit(data, scheduler, formula, method):
         assert isinstance(lazy, dd.Series)
         pd.testing.assert_series_equal(lazy.compute(), reference.predict(data), rtol=1e-4)
         assert_allclose(fit.predict().compute(), lazy.compute())
-        assert "3,000" in str(fit.summary())
+        assert "Observations: 3,000" in " ".join(str(fit.summary()).split())
 
 
 def test_a_fit_on_a_cluster_survives_the_loss_of_a_worker(data, monkeypatch):

@@ -98,7 +98,11 @@ def test_extreme_means(fitter, mean, kappa):
     data = frame(8000 if mean < 1 else 300, mean=mean, kappa=kappa)
     with warnings.catch_warnings(action="ignore", category=countvi.DataWarning):
         fit = fitter(FULL, data)
-    assert fit.params["x"] == pytest.approx(0.4, abs=0.8 if mean < 1 else 0.2)
+    if mean < 1:  # with some 15 events the truth is a sd away, so compare with maximum likelihood
+        other = smf.poisson("y ~ x", data).fit(disp=False)
+        assert fit.params["x"] == pytest.approx(other.params["x"], abs=0.2 * other.bse["x"])
+    else:
+        assert fit.params["x"] == pytest.approx(0.4, abs=0.05 if kappa == 3 else 0.005)
 
 
 def test_huge_poisson_counts_are_not_forced_to_look_overdispersed():
@@ -119,7 +123,12 @@ def test_a_tiny_kappa(fitter):
 def test_one_wild_outlier(fitter):
     data = frame()
     data.loc[7, "y"] = 10**9
-    assert fitter(FULL, data).predict(data).idxmax() in data.index[data.g == data.g[7]]
+    fit = fitter(FULL, data)
+    assert fit.predict(data).idxmax() in data.index[data.g == data.g[7]]
+    if fit.family == "poisson":
+        assert fit.predict(data)[7] == pytest.approx(10**9, rel=1e-4)
+    else:
+        assert log_kappa(fit)[0] < np.log(0.5)  # from 3, without it
 
 
 @pytest.mark.parametrize("change", [lambda x: x * 1e6, lambda x: x * 1e-6, lambda x: x + 2000])
@@ -176,11 +185,16 @@ def test_a_constant_added_to_the_offset_moves_only_the_intercept(fitter):
 def test_awkward_smooths(fitter):
     data = frame()
     few = fitter("y ~ s(h, k=17)", data)
-    assert "k" in str(few.summary())
-    assert few.edf.iloc[0] < 5
-    fitter("y ~ s(t)", data.assign(t=np.where(data.t < 0.9, 0, data.t)))
-    fitter("y ~ s(t, by=f)", data.assign(f=np.where(data.index < 3, "rare", data.f), y=data.y + 1))
-    fitter("y ~ s(t, by=f)", data.assign(f=np.where(data.t < 0.3, "early", data.f)))
+    assert "k is reduced from 17 to 5" in " ".join(str(few.summary()).split())
+    assert 1 <= few.edf.iloc[0] <= 4  # five values leave four degrees of freedom
+    for formula, rows in [
+        ("y ~ s(t)", data.assign(t=np.where(data.t < 0.9, 0, data.t))),
+        ("y ~ s(t, by=f)", data.assign(f=np.where(data.index < 3, "rare", data.f), y=data.y + 1)),
+        ("y ~ s(t, by=f)", data.assign(f=np.where(data.t < 0.3, "early", data.f))),
+    ]:
+        cells = [rows.f if "by" in formula else rows.t > 0]
+        totals = rows.assign(mean=fitter(formula, rows).predict(rows)).groupby(cells)[["mean", "y"]]
+        assert_allclose(*totals.sum().T.to_numpy(), rtol=0.2)
 
 
 def test_levels_far_apart_need_no_main_effect(fitter):
@@ -201,7 +215,9 @@ def test_poisson_groups_of_zeros_beside_huge_counts():
 @pytest.mark.parametrize("seed", [5, 92, 163, 253, 405, 409, 641, 667])
 def test_problems_where_simpler_steps_stall(seed):
     hard = problem(seed)
-    assert sound(countvi.glmm(hard.formula, hard.data, family=hard.family), hard.data).nobs > 0
+    fit = sound(countvi.glmm(hard.formula, hard.data, family=hard.family), hard.data)
+    assert fit.convergence.reason in ("tolerance", "rounding")
+    assert fit.convergence.distance < 0.1
 
 
 def test_a_poor_step_in_the_variances_does_not_stall_the_convex_method():

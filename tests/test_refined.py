@@ -55,8 +55,8 @@ def test_sparse_groups_match_numerical_integration(groups):
         ours, (intercepts, log_sds), (exact.sum(1), exact.sum(0)), strict=True
     ):
         sd = np.sqrt(masses @ (values - masses @ values) ** 2)
-        assert sample.mean() == pytest.approx(masses @ values, abs=0.015)
-        assert sample.std() == pytest.approx(sd, rel=0.08)
+        assert sample.mean() == pytest.approx(masses @ values, abs=min(0.015, 0.7 * sd))
+        assert sample.std() == pytest.approx(sd, rel=0.03)
         assert len(np.unique(sample)) == len(sample)
 
 
@@ -161,7 +161,7 @@ def test_poor_integration_is_a_warning(monkeypatch):
     monkeypatch.setattr(integration, "_normalised", lambda w: softmax(40 * np.arange(len(w))))
     with pytest.warns(countvi.ConvergenceWarning, match="integration .* is poor"):
         fit = countvi.glmm("y ~ x + s(t)", frame())
-    assert "poor" in str(fit.summary())
+    assert fit.convergence.warnings[-1] in " ".join(str(fit.summary()).split())
     assert np.isfinite(fit.variance_components).all(axis=None)
 
 

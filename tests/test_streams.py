@@ -111,7 +111,7 @@ def test_it_keeps_no_rows_and_results_stay_as_they_were(tmp_path):
     assert len(saved(stream, tmp_path / "stream")) < size + 100
     assert_array_equal(early.predict(data), twin)
     assert (early.nobs, stream.nobs) == (200, 5000)
-    assert "5,000" in str(stream.result().summary())
+    assert "Observations: 5,000" in " ".join(str(stream.result().summary()).split())
     with pytest.raises(countvi.DataError, match="rows"):
         stream.result().fittedvalues  # noqa: B018
 

@@ -268,7 +268,9 @@ def _key(ax: Axes, curves: Curves, lines: list[Any]) -> None:
     levels = [plain(level_text(curve.level), canvas.LINE) for curve in curves.chosen]
     if len(lines) <= _MOST_IN_LEGEND:
         style: Any = {"frameon": False, "fontsize": "small", "handlelength": 1.2}
-        ax.legend(lines, levels, title=title, loc="upper left", bbox_to_anchor=(1, 1), **style)
+        if ax.figure.get_layout_engine():  # or nothing would make room for it
+            style |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        ax.legend(lines, levels, title=title, **style)
         return
     norm = BoundaryNorm(np.arange(len(lines) + 1) - 0.5, len(lines))
     shades = ScalarMappable(norm, ListedColormap([line.get_color() for line in lines]))
