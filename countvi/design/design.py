@@ -6,7 +6,6 @@ from functools import cached_property
 from itertools import compress
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array
@@ -141,18 +140,6 @@ class Design:
         predictor = self.predictor if random_effects else self.predictor.without_random_effects
         return self.reader.scope.columns_of([self.counts] * response + predictor.expressions)
 
-    def curve(self, block_name: str, values: Any) -> Array:
-        """The (n, dense) matrix that gives one curve, uncentred, from the internal coefficients.
-
-        `values` is the n values of the variable; for a surface, a pair of such or an (n, 2) array.
-        """
-        for smooth in self.smooths:
-            for level, curve in enumerate(smooth.curves):
-                if curve.name == block_name:
-                    return self._curve(smooth, level, _axes(smooth, values))
-        known = [block.name for block in self.layout.blocks]
-        raise KeyError(f"There is no curve {block_name!r}. The blocks are {known}.")
-
     @cached_property
     def _all_columns(self) -> list[str]:
         return self.columns(response=True)
@@ -204,20 +191,6 @@ class Design:
                     "groups' effects, pass random_effects=False."
                 )
 
-    def _curve(self, smooth: Smooth, level: int, values: dict[str, Array]) -> Array:
-        n = len(values[smooth.variables[0]])
-        every, curve = slice(0, n), smooth.curves[level]
-        if by := smooth.by_variable:
-            values[by.name] = np.full(n, level) if by.levels else np.ones(n)
-        out = np.zeros((n, self.layout.n_dense))
-        if n == 0:
-            return out
-        raw = self.fixed.matrix.columns(values, every, only=smooth.fixed_terms)
-        out[:, : self.layout.n_fixed] = self.fixed.whitening.apply(raw).T
-        scale = self.scales[[block.name for block in self.layout.blocks].index(curve.name)]
-        out[:, curve.columns] = smooth.penalised(values) / scale
-        return out
-
     def _grown(self, table: Table, values: Values, notes: Notes) -> "Design":
         terms = tuple(term.grown(table, values, notes) for term in self.predictor.terms)
         predictor, layout = replace(self.predictor, terms=terms), self.layout
@@ -235,13 +208,3 @@ class Design:
 def _encoded(rows: Rows, table: Table, frame: Frame, notes: Notes) -> Encoded:
     totals = dict(table.dropped), table.n_dropped, tuple(notes.sentences)
     return Encoded(rows, table.complete, index_of(frame), *totals)
-
-
-def _axes(smooth: Smooth, values: Any) -> dict[str, Array]:
-    if len(smooth.axes) == 2:
-        values = values if isinstance(values, tuple | list) else np.asarray(values).T
-    elif not (isinstance(values, tuple | list) and len(values) == 1 and np.ndim(values[0])):
-        values = [values[:, 0] if np.shape(values)[1:] == (1,) else values]
-    if len(values) != len(smooth.axes):
-        raise DataError(f"{smooth.name} needs values for each of {', '.join(smooth.variables)}.")
-    return {name: smooth.from_axis(values[at], at) for at, name in enumerate(smooth.variables)}

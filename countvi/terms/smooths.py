@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array, chunks
-from countvi.data.column import MICROSECONDS_A_DAY, Column, dates, to_column
+from countvi.data.column import Column, dates, to_column
 from countvi.data.notes import Notes
 from countvi.data.scope import as_numbers
 from countvi.data.survey import widest
@@ -105,22 +105,6 @@ class Smooth(Term):
         terms = supplied_terms(self.axes, self.by_variable, self.kind == "cyclic")
         intercept = [frozenset[str]()] if self._has_levels else []
         return intercept + [frozenset(variable.name for variable in term) for term in terms]
-
-    def is_date(self, axis: int = 0) -> bool:
-        return self.zones[axis] is not None
-
-    def to_axis(self, numbers: Array, axis: int = 0) -> Any:
-        """Numbers as the variable's own values: dates, if it held dates."""
-        zone = self.zones[axis]
-        if zone is None:
-            return np.asarray(numbers)
-        return dates(np.rint(np.asarray(numbers) * MICROSECONDS_A_DAY), zone)
-
-    def from_axis(self, values: Any, axis: int = 0) -> Array:
-        """Numbers or dates, as the numbers that `Design.curve` takes."""
-        name = self.variables[axis]
-        column = to_column([values] if np.ndim(values) == 0 else values, name)
-        return axis_numbers(column, name, self.zones[axis])
 
     @property
     def blocks(self) -> list[PenalisedBlock]:

@@ -113,14 +113,11 @@ class ModelMatrix:
         chosen = [each.variable_names in terms for each in self.products]
         return np.repeat(chosen, [each.width for each in self.products])
 
-    def columns(
-        self, values: Values, at: slice, only: Sequence[frozenset[str]] | None = None
-    ) -> Array:
-        """Rows `at`, shape (width, rows); with `only`, the other terms' columns are zero."""
+    def columns(self, values: Values, at: slice) -> Array:
+        """Rows `at`, shape (width, rows)."""
         out = np.zeros((self.width, at.stop - at.start))
         start = 0
         for each in self.products:
-            if only is None or each.variable_names in only:
-                out[start : start + each.width] = each.columns(values, at)
+            out[start : start + each.width] = each.columns(values, at)
             start += each.width
         return out

@@ -162,6 +162,12 @@ def test_a_slope_is_that_of_the_predictions_in_the_columns_units(axis):
     assert_allclose(found["sd"], slopes.std(0), rtol=0.05)
 
 
+def test_a_slope_stays_within_the_range_of_a_term_that_cannot_leave_it():
+    fit = countvi.glmm("y ~ s(x, k=4) + bs(x, df=4):z", frame())
+    curve, slope = fit.smooth("s(x)"), fit.smooth("s(x)", derivative=True)
+    assert_allclose(slope["mean"], np.gradient(curve["mean"], curve.x, edge_order=2), atol=0.02)
+
+
 def test_a_reference_value_gives_rate_ratios():
     fit = fitted("by factor")
     found = fit.smooth("s(x):f[b]", [0.2, 0.5], which="mean", reference=0.5, simultaneous=True)

@@ -8,11 +8,18 @@ from countvi.terms.splines import osullivan
 from tests.design.frames import dense, sample
 
 
+def encoded(design, **columns):
+    return dense(design, design.encode(columns).rows)
+
+
 def reported(design, name, values):
     """A block's penalised columns, in the units that its variance is reported in."""
     curve = next(c for smooth in design.smooths for c in smooth.curves if c.name == name)
     unit = next(block.unit for block in design.layout.blocks if block.name == name)
-    return design.curve(name, values)[:, curve.columns] * unit
+    columns = dict(
+        zip(design.smooths[0].variables, np.atleast_2d(np.transpose(values)), strict=True)
+    )
+    return encoded(design, **columns)[:, curve.columns] * unit
 
 
 def quadrature(breaks):
@@ -48,7 +55,7 @@ def test_a_smooth_goes_on_along_its_tangent():
     design = learn("y ~ s(x)", sample()).design
     basis = design.smooths[0].basis
     for end, step in ((basis.origin, -1), (basis.origin + basis.length, 1)):
-        inside, edge, far = design.curve("s(x)", end + step * np.array([-1e-7, 0, 3]))
+        inside, edge, far = encoded(design, x=end + step * np.array([-1e-7, 0, 3]))
         np.testing.assert_allclose(far, edge + 3 * (edge - inside) / 1e-7, atol=1e-3)
 
 
@@ -83,8 +90,8 @@ def test_curves_are_the_rows_of_their_level(term):
     for curve in smooth.curves:
         own = data[data.f == curve.level]
         rows = dense(design, training.rows.part)[own.index]
-        found = design.curve(curve.name, own[list(smooth.variables)].to_numpy())
-        np.testing.assert_allclose(found, rows, atol=1e-9)
+        others = [other.columns for other in smooth.curves if other != curve]
+        assert not any(rows[:, columns].any() for columns in others)
         assert (rows[:, curve.columns] ** 2).sum(axis=1).mean() == pytest.approx(1)
         assert curve.ranges[0] == (own.x.min(), own.x.max())
 
@@ -92,7 +99,7 @@ def test_curves_are_the_rows_of_their_level(term):
 def test_a_varying_coefficient_is_its_curve_times_the_multiplier():
     data = sample()
     training = learn("y ~ 0 + s(x, by=z)", data)
-    curve = training.design.curve("s(x):z", data.x)
+    curve = encoded(training.design, x=data.x, z=1.0)
     rows = dense(training.design, training.rows.part)
     np.testing.assert_allclose(curve * data.z.to_numpy()[:, None], rows, atol=1e-10)
 
@@ -108,13 +115,6 @@ def test_declared_ranges_spread_the_knots_past_the_warm_up():
     basis = learn("y ~ s(x)", sample(), ranges={"x": (0, 100)}).design.smooths[0].basis
     assert (basis.origin, basis.length) == pytest.approx((-5, 110))
     assert np.diff(basis.breaks).max() < 0.15
-
-
-def test_dates_come_back_on_the_axis():
-    data = sample()
-    (smooth,) = learn("y ~ s(day)", data).design.smooths
-    assert smooth.to_axis(np.array(smooth.ranges[0])).tolist() == [data.day.min(), data.day.max()]
-    assert (smooth.to_axis(smooth.from_axis(data.day)) == data.day).all()
 
 
 def test_a_sketch_does_not_depend_on_the_partitions():

@@ -140,7 +140,11 @@ class Axis:
         )
         inward = np.where(near > np.mean(self.span), -1, 1) * abs(share) * np.ptp(self.span)
         ends: Any = self._inverse(near + inward), self._inverse(near)
-        moved = self._column(raw + np.sign(share) * np.abs(ends[0] - ends[1]))
+        target = raw + np.sign(share) * np.abs(ends[0] - ends[1])
+        if (probe := self._probe) is not None:  # another term may end where the data does
+            inside = (probe[0] <= raw) & (raw <= probe[-1])
+            target = np.where(inside, np.clip(target, probe[0], probe[-1]), target)
+        moved = self._column(target)
         table = Points(len(raw), {self.name: moved}).table(self.design)
         values = {self.variable.name: self.variable.read(table)}
         return Points(len(raw), {self.name: moved}, values), as_numbers(moved, "") - raw
@@ -210,7 +214,7 @@ class Axis:
         """Dates may come as text, and without the zone that the fit had."""
         values, zone = [values] if np.ndim(values) == 0 else values, self._zone(name)
         column = to_column(values, name)
-        if column.missing is not None:
+        if column.missing is not None and column.missing.any():
             raise _missing(name)
         series = column.plain().to_pandas()
         if zone is None or series.empty:

@@ -268,7 +268,7 @@ def _key(ax: Axes, curves: Curves, lines: list[Any]) -> None:
     levels = [plain(level_text(curve.level), canvas.LINE) for curve in curves.chosen]
     if len(lines) <= _MOST_IN_LEGEND:
         style: Any = {"frameon": False, "fontsize": "small", "handlelength": 1.2}
-        if ax.figure.get_layout_engine():  # or nothing would make room for it
+        if ax.figure.figure.get_layout_engine():  # or nothing would make room for it
             style |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         ax.legend(lines, levels, title=title, **style)
         return
