@@ -15,9 +15,18 @@ import pandas as pd
 from countvi.arrays import Array, State
 from countvi.data import functions
 from countvi.data.column import MICROSECONDS_A_DAY, Column, to_column
-from countvi.data.functions import CONSTANTS, CONTRASTS, OPERATORS, ORDERINGS, ROW_WISE, UFUNCS
+from countvi.data.functions import (
+    CONSTANTS,
+    CONTRASTS,
+    OPERATORS,
+    ORDERINGS,
+    ROW_WISE,
+    UFUNCS,
+    as_days,
+    as_ranks,
+    check_exact,
+)
 from countvi.data.levels import crossed, tidied
-from countvi.data.operands import as_days, as_ranks, check_exact
 from countvi.data.text import not_numbers
 from countvi.data.transforms import BASES, SCALINGS, apply_basis
 from countvi.errors import DataError, FormulaError
@@ -224,11 +233,12 @@ def explained(expression: Expression, columns: Columns) -> Iterator[None]:
         message = f"Cannot compute {expression.text}: {cause}."
         if isinstance(error, functions.NotNumbers):
             texts = [n for n in expression.names if n in columns and columns[n].content == "text"]
-            if len(texts) > 1:
-                message += f" For the combinations of factors, write {':'.join(texts)}."
+            factors = [n for n in expression.names if n in columns and columns[n].labels]
+            if len(factors) > 1:
+                message += f" For the combinations of factors, write {':'.join(factors)}."
             if texts:
                 cause = str(not_numbers(texts[0], columns[texts[0]].labels or []))
-                raise DataError(message if len(texts) > 1 else f"{message} {cause}") from error
+                raise DataError(message if len(factors) > 1 else f"{message} {cause}") from error
         about_data = columns and isinstance(error, ValueError)
         raise (DataError if about_data else FormulaError)(message) from error
 

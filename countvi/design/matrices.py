@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from countvi.data.frames import as_frame
-from countvi.data.matrices import MatrixNames, default_names, names_of
 from countvi.data.notes import Notes
+from countvi.data.reader import MatrixNames, default_names, names_of
 from countvi.data.scope import Scope
 from countvi.data.table import check_missing_option, read_table
 from countvi.design.predictor import Predictor

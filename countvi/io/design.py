@@ -10,8 +10,7 @@ from countvi.arrays import State
 from countvi.data.column import Column, dates, zone_name
 from countvi.data.column_summary import ColumnSummary
 from countvi.data.levels import Levels
-from countvi.data.matrices import MatrixNames
-from countvi.data.reader import Reader
+from countvi.data.reader import MatrixNames, Reader
 from countvi.data.scope import Scope
 from countvi.design import Design
 from countvi.design.penalised import laid_out
