@@ -167,11 +167,15 @@ def train(
     table, whole = tables.part, index_of(frame)
     index = whole if table.length == len(whole) else whole[table.complete]
     # Copies, or a later edit of the caller's columns would reach the checks and plots.
-    values = {s.name: tuple(v.read(table).copy() for v in s.inputs) for s in design.smooths}
-    if streaming or reader.matrix_names:
-        return Training(design, rows, index, *totals, values)
-    columns = {name: column.compact() for name, column in table.columns.items()}
-    return Training(design, rows, index, *totals, values, columns)
+    kept = not streaming and reader.matrix_names is None
+    columns = {name: column.compact() for name, column in table.columns.items() if kept}
+    copies = {id(table.columns[name].values): column.values for name, column in columns.items()}
+    read = {s.name: [v.read(table) for v in s.inputs] for s in design.smooths}
+    values = {
+        name: tuple(copies[id(x)] if id(x) in copies else x.copy() for x in arrays)
+        for name, arrays in read.items()
+    }
+    return Training(design, rows, index, *totals, values, columns or None)
 
 
 def _mapping(given: Any, name: str) -> Mapping[str, Any]:
