@@ -30,7 +30,7 @@ class Chain:
         out = dict(zip(design.coef_names, layout.to_beta @ samples["fixed"].T, strict=True))
         encoded = design.encode(rows).rows
         eta = samples["dense"] @ layout.transform.T @ encoded.raw() + encoded.offset
-        for factor, group in zip(layout.factors, encoded.groups, strict=True):
+        for factor, group in zip(layout.groups, encoded.groups, strict=True):
             eta += (samples[f"u {factor.name}"][:, :, group.codes] * group.values).sum(1)
         out |= {f"eta {i}": column for i, column in enumerate(eta.T)}
         return out | {k: v for k, v in samples.items() if k.startswith(("log ", "corr "))}
@@ -106,7 +106,7 @@ def _model(layout, rows, priors, centred):
         dense.append(_effects(block.name, root, block.size, centred)[0])
     dense = numpyro.deterministic("dense", jnp.concatenate(dense))
     eta = rows.offset + dense @ (layout.transform.T @ rows.raw())
-    for factor, group in zip(layout.factors, rows.groups, strict=True):
+    for factor, group in zip(layout.groups, rows.groups, strict=True):
         parts = [
             _effects(c.names[0], _root(c.names, c.pairs, c.basis, priors), factor.n_levels, centred)
             for c in factor.covariances

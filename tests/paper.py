@@ -144,7 +144,7 @@ def matrices(design, data):
     units = np.repeat(
         [block.unit for block in layout.blocks], [block.size for block in layout.blocks]
     )
-    groups = [np.eye(f.n_levels)[g.codes] for f, g in zip(layout.factors, rows.groups, strict=True)]
+    groups = [np.eye(f.n_levels)[g.codes] for f, g in zip(layout.groups, rows.groups, strict=True)]
     return rows.y, np.hstack(
         [dense[:, :p] @ np.linalg.inv(layout.to_beta), dense[:, p:] * units, *groups]
     )

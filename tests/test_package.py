@@ -14,7 +14,10 @@ import countvi
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "countvi"
 BASE = ["_version", "arrays", "errors", "memory", "priors"]
-LAYERS = ["formula", "model", "data", "terms", "design", "inference", "io", "results"]
+LAYERS = [
+    *("numerics", "families", "formula", "model", "data", "terms", "design", "linalg", "penalties"),
+    *("passes", "posterior", "inference", "io", "results"),
+]
 SEEN_BY_THE_SOLVER = {"countvi.model.layout", "countvi.model.partitions", "countvi.model.rows"}
 
 

@@ -196,12 +196,12 @@ class Design:
         predictor, layout = replace(self.predictor, terms=terms), self.layout
         codes, groupings = [g.codes(values) for g in self.groupings], predictor.groupings
         factors = tuple(
-            grown(layout.factors, at, len(g.known), codes) for at, g in enumerate(groupings)
+            grown(layout.groups, at, len(g.known), codes) for at, g in enumerate(groupings)
         )
         if terms == self.predictor.terms:
             return self
         if groupings != self.groupings:
-            layout = replace(layout, factors=factors)
+            layout = replace(layout, groups=factors)
         return replace(self, layout=layout, predictor=predictor)
 
 

@@ -10,7 +10,7 @@ from countvi.data.notes import Notes
 from countvi.data.survey import Survey
 from countvi.design.predictor import Predictor
 from countvi.formula.expression import function_name
-from countvi.model.layout import Factor
+from countvi.model.layout import GroupEffects
 from countvi.terms.groups import Grouping, parents
 from countvi.terms.variables import ModelMatrix, Values, Variable
 
@@ -39,7 +39,11 @@ def warn_of_determined_groups(
 
 
 def warn_of_groups(
-    predictor: Predictor, factors: tuple[Factor, ...], survey: Survey, streaming: bool, notes: Notes
+    predictor: Predictor,
+    factors: tuple[GroupEffects, ...],
+    survey: Survey,
+    streaming: bool,
+    notes: Notes,
 ) -> None:
     for at, (grouping, factor) in enumerate(zip(predictor.groupings, factors, strict=True)):
         name, first = grouping.name, grouping.known.labels[0]

@@ -5,7 +5,7 @@ import numpy as np
 from countvi.arrays import Array, chunks
 from countvi.design.predictor import Predictor
 from countvi.errors import DataError
-from countvi.model.layout import Block
+from countvi.model.layout import Basis, Block
 from countvi.model.rows import Band, Rows
 from countvi.terms.term import PenalisedBlock
 
@@ -46,19 +46,23 @@ def root_mean_squares(placed: list[Placement], sums: Array) -> Array:
     return np.sqrt(sums[:, 0] / sums[:, 1])
 
 
-def laid_out(predictor: Predictor, scales: Array) -> tuple[Array, tuple[Block, ...]]:
-    """`Layout.transform` and `Layout.blocks`, where each block is divided by its scale."""
-    placed, start = placements(predictor), predictor.fixed.n_columns
-    n_raw = start + sum(block.width for block, _ in placed)
-    transform = np.zeros((n_raw, start + sum(block.size for block, _ in placed)))
-    transform[:start, :start] = np.eye(start)
-    blocks = []
-    for (block, raw), scale in zip(placed, scales.tolist(), strict=True):
-        own = np.eye(block.size) if block.transform is None else block.transform
-        transform[raw, start : start + block.size] = own / scale
-        blocks.append(Block(block.name, block.size, scale * block.unit))
-        start += block.size
-    return transform, tuple(blocks)
+def laid_out(
+    predictor: Predictor, scales: Array
+) -> tuple[tuple[Basis, ...], tuple[Basis, ...], tuple[Block, ...]]:
+    """`Layout.columns`, `Layout.bands` and `Layout.blocks`. Each block is divided by its scale."""
+    first = predictor.fixed.n_columns
+    columns, bands, blocks = [Basis(0, first)], [], list[Block]()
+    for term in predictor.terms:
+        own = list(zip(term.blocks, scales[len(blocks) :].tolist(), strict=False))
+        if own and not term.n_columns:
+            levels = np.array([scale for _, scale in own])
+            bands.append(Basis(first, own[0][0].width, own[0][0].transform, levels))
+        for block, scale in own:
+            if term.n_columns:
+                columns.append(Basis(first, block.width, block.transform, np.array([scale])))
+            blocks.append(Block(block.name, block.size, scale * block.unit))
+            first += block.size
+    return tuple(columns), tuple(bands), tuple(blocks)
 
 
 def _band_sums(band: Band, weights: Array) -> Array:

@@ -27,7 +27,7 @@ from countvi.design.specification import build_predictor
 from countvi.design.standardisation import learn_terms, measure_rows
 from countvi.errors import DataError, FormulaError
 from countvi.formula import Formula, parse
-from countvi.model.layout import Layout
+from countvi.model.layout import Layout, Part
 from countvi.model.partitions import InMemory, Lazy, Parts
 from countvi.model.rows import Rows
 from countvi.terms.knots import requested_k
@@ -149,17 +149,17 @@ def train(
     predictor, constant = learn_terms(predictor, formula.response, tables, found.weight, notes)
     rows = tables.map(partial(predictor.rows, formula.response))
     raw_totals, scales, within = measure_rows(predictor, rows, streaming)
-    transform, blocks = laid_out(predictor, scales)
+    dense, bands, blocks = laid_out(predictor, scales)
     factors = tuple(
         g.factor(parents) for g, parents in zip(predictor.groupings, within, strict=True)
     )
     identifiability.warn_of_groups(predictor, factors, found, streaming, notes)
     centre = constant * (np.log(found.count) - found.log_exposure)
     mean_count = found.count / found.weight
-    layout = Layout(
-        transform, predictor.fixed.whitening.to_beta, centre, mean_count, blocks, factors
-    )
-    dense_mean = raw_totals @ transform / found.weight
+    to_beta = predictor.fixed.whitening.to_beta
+    parts = (Part("", len(to_beta)),)
+    layout = Layout(dense, bands, to_beta, centre, mean_count, parts, blocks, factors)
+    dense_mean = layout.from_raw(raw_totals) / found.weight
     design = Design(formula.text, formula.response, predictor, reader, layout, dense_mean, scales)
     totals = found.weight, dict(found.dropped), found.n_dropped, tuple(notes.sentences)
     if frame is None or not isinstance(tables, InMemory):

@@ -170,7 +170,7 @@ class SkewSum:
     def __init__(self, structure: Structure) -> None:
         self._totals = [
             np.zeros((len(triples(factor.dimension)), factor.n_levels))
-            for factor in structure.layout.factors
+            for factor in structure.layout.groups
         ]
 
     def add(self, block: Block, t: Array) -> None:

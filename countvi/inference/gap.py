@@ -22,12 +22,12 @@ _SATURATION = 4.0
 def gaps(objective: Objective, point: Point) -> Array:
     """An estimate of the shortfall for each factor; zero where the pass collected no skewness."""
     skew, structure = point.sums.skew, objective.structure
-    out, start = np.zeros(len(structure.layout.factors)), 0
+    out, start = np.zeros(len(structure.layout.groups)), 0
     if skew is None:
         return out
     if len(structure.chain) > 1:
         pivots = objective.prior.factorise(point.sums.precision.copy(), point.precisions).strips
-    for f, factor in enumerate(structure.layout.factors):
+    for f, factor in enumerate(structure.layout.groups):
         d, entries = factor.dimension, triples(factor.dimension)
         if not entries:
             continue
@@ -51,7 +51,7 @@ def gaps(objective: Objective, point: Point) -> Array:
 
 def first_tier_skew(structure: Structure, skew: Array | None) -> Array | None:
     """The part of a pass's skew sums that concerns only the first tier's effect."""
-    factors = structure.layout.factors
+    factors = structure.layout.groups
     if skew is None or not triples(factors[structure.chain[0]].dimension):
         return None
     start = sum(len(triples(f.dimension)) * f.n_levels for f in factors[: structure.chain[0]])

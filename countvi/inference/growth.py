@@ -44,7 +44,7 @@ class Growth:
 
     def _meetings(self, a: Effect, b: Effect) -> tuple[Array, Array]:
         """The pairs of levels that a row can have."""
-        factors, own, other = self.old.layout.factors, np.arange(a.n_levels), np.arange(b.n_levels)
+        factors, own, other = self.old.layout.groups, np.arange(a.n_levels), np.arange(b.n_levels)
         if a.factor == b.factor:
             return own, other
         if b.factor in factors[a.factor].within:

@@ -185,7 +185,7 @@ class Posterior:
 
     def _seen_part(self, rows: Rows) -> Rows:
         groups = []
-        for group, factor in zip(rows.groups, self.layout.factors, strict=False):
+        for group, factor in zip(rows.groups, self.layout.groups, strict=False):
             seen = group.codes < factor.n_levels
             groups.append(Membership(np.where(seen, group.codes, 0), group.values * seen))
         return replace(rows, groups=tuple(groups))
@@ -220,7 +220,7 @@ class Posterior:
         out: Array | float = 0.0
         for child, parent, cells, product in block.pairs():
             if parent.tier is not None and child.factor != parent.factor:
-                parents = self.layout.factors[child.factor].within[parent.factor]
+                parents = self.layout.groups[child.factor].within[parent.factor]
                 foreign = parents[block.codes(child)] != block.codes(parent)
                 out = out + 2 * self.merged.covariances[:, cells] * product * foreign
         return out

@@ -45,7 +45,7 @@ def sample(
     rng: np.random.Generator,
 ) -> Draws:
     structure, variances = prior.structure, prior.variances
-    factors, n_dense = structure.layout.factors, structure.layout.n_dense
+    factors, n_dense = structure.layout.groups, structure.layout.n_dense
     levels = levels or []
     seen = [codes[codes < factor.n_levels] for codes, factor in zip(levels, factors, strict=False)]
     wanted: list[Codes] = [np.arange(n_dense)]

@@ -63,7 +63,7 @@ def fit(
     prior = settings.prior(layout)
     with numerics():
         objective = settings.objective(prior, source_of(prior.structure, rows), on_pass)
-        objective.wants_skew = settings.method == "refined" and bool(layout.factors)
+        objective.wants_skew = settings.method == "refined" and bool(layout.groups)
         mode = find_mode(objective, first_position(objective, settings), settings)
         if settings.method == "convex":
             return fit_atoms(objective, mode, settings)

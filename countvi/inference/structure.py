@@ -18,7 +18,7 @@ import numpy as np
 
 from countvi.arrays import Array, Codes
 from countvi.errors import DataError
-from countvi.model.layout import Factor, Layout
+from countvi.model.layout import GroupEffects, Layout
 
 MAX_CORNER = 4_000
 MAX_ENTRIES = 60_000_000
@@ -61,7 +61,7 @@ class Structure:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        factors = layout.factors
+        factors = layout.groups
         self.chain = _best_chain(factors)
         crossed = [f for f in range(len(factors)) if f not in self.chain]
         self.corner_size = layout.n_dense + sum(_size(factors[f]) for f in crossed)
@@ -145,7 +145,7 @@ class Structure:
         child, parent = self.tiers[target].factor, self.tiers[source].factor
         if child == parent:
             return values
-        return values.take(self.layout.factors[child].within[parent], axis=-1)
+        return values.take(self.layout.groups[child].within[parent], axis=-1)
 
     def add_up(self, totals: Array, values: Array, source: int, target: int) -> None:
         """Add values by level of tier `source` to the totals of their ancestors in `target`."""
@@ -158,7 +158,7 @@ class Structure:
     @cached_property
     def _families(self) -> dict[tuple[int, int], Segments]:
         return {
-            (child, parent): Segments(self.layout.factors[child].within[parent])
+            (child, parent): Segments(self.layout.groups[child].within[parent])
             for at, child in enumerate(self.chain)
             for parent in self.chain[at + 1 :]
         }
@@ -166,7 +166,7 @@ class Structure:
     def _check_size(self, crossed: list[int]) -> None:
         if self.corner_size <= MAX_CORNER and self.n_entries <= MAX_ENTRIES:
             return
-        factors = self.layout.factors
+        factors = self.layout.groups
         parts = [f"{self.layout.n_dense:,} for fixed effects and smooths"]
         parts += [
             f"{_size(factors[f]):,} for the crossed factor '{factors[f].name}'" for f in crossed
@@ -186,11 +186,11 @@ class Structure:
         )
 
 
-def _size(factor: Factor) -> int:
+def _size(factor: GroupEffects) -> int:
     return factor.n_levels * factor.dimension
 
 
-def _best_chain(factors: tuple[Factor, ...]) -> list[int]:
+def _best_chain(factors: tuple[GroupEffects, ...]) -> list[int]:
     """The factors, each nested in all later ones, that leave the least for the corner."""
 
     def ancestry(leaf: int) -> list[int]:

@@ -78,7 +78,7 @@ def components(layout: Layout) -> list[Component]:
         basis = np.array([[1 / block.unit]])
         out.append(Component((block.name,), (), block.size, basis, slice(at, at + 1), None, first))
         first += block.size
-    for f, factor in enumerate(layout.factors):
+    for f, factor in enumerate(layout.groups):
         first = 0
         for covariance in factor.covariances:
             names, pairs = covariance.names, covariance.pairs

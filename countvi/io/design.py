@@ -17,7 +17,7 @@ from countvi.design.penalised import laid_out
 from countvi.design.predictor import Predictor
 from countvi.errors import FormulaError
 from countvi.formula import Expression
-from countvi.model.layout import Layout
+from countvi.model.layout import Layout, Part
 from countvi.terms.fixed import FixedEffects, GivenBlock
 from countvi.terms.groups import Grouping
 from countvi.terms.smooths import Smooth
@@ -40,7 +40,7 @@ def design_to_state(design: Design) -> State:
         "terms": [_term(term) for term in terms],
         "nesting": [
             [{"factor": at, "parents": parents} for at, parents in factor.within.items()]
-            for factor in layout.factors
+            for factor in layout.groups
         ],
         "block_scales": design.scales,
         "centre": layout.centre,
@@ -58,13 +58,16 @@ def design_from_state(state: State, context: Mapping[str, Any] | None = None) ->
     response, scales = _read_expression(state["response"]), state["block_scales"]
     reader = _read_reader(state["reader"], context or {})
     reader.scope.check([response, *predictor.expressions])
-    transform, blocks = laid_out(predictor, scales)
+    columns, bands, blocks = laid_out(predictor, scales)
     factors = tuple(
         grouping.factor({entry["factor"]: entry["parents"] for entry in within})
         for grouping, within in zip(predictor.groupings, state["nesting"], strict=True)
     )
     to_beta = predictor.fixed.whitening.to_beta
-    layout = Layout(transform, to_beta, state["centre"], state["mean_count"], blocks, factors)
+    parts = (Part("", len(to_beta)),)
+    layout = Layout(
+        columns, bands, to_beta, state["centre"], state["mean_count"], parts, blocks, factors
+    )
     return Design(
         state["formula"], response, predictor, reader, layout, state["dense_mean"], scales
     )

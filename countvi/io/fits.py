@@ -106,6 +106,6 @@ def _check_rows(training: Training, rows: Rows) -> None:
     lengths = {array.shape[-1] for array in arrays}  # type: ignore[union-attr]
     if lengths != {len(rows)} or len(rows[:1].raw()) != len(layout.transform):
         raise ValueError("the rows differ in length or width")
-    for group, factor in zip(rows.groups, layout.factors, strict=True):
+    for group, factor in zip(rows.groups, layout.groups, strict=True):
         if not 0 <= group.codes.min() <= group.codes.max() < factor.n_levels:
             raise ValueError(f"the rows have unknown levels of {factor.name}")

@@ -34,6 +34,8 @@ class Rows:
     columns: Array  # (c, n)
     bands: tuple[Band, ...] = ()
     groups: tuple[Membership, ...] = ()
+    trials: Array | None = None  # (n,) float, for a family that has them
+    part_offsets: tuple[Array, ...] = ()  # one for each part after the main one
 
     def __len__(self) -> int:
         return self.offset.shape[0]
@@ -51,6 +53,8 @@ class Rows:
             _select(self.columns, at),
             tuple(Band(b.first[at], _select(b.values, at), b.width) for b in self.bands),
             tuple(Membership(g.codes[at], _select(g.values, at)) for g in self.groups),
+            None if self.trials is None else self.trials[at],
+            tuple(offset[at] for offset in self.part_offsets),
         )
 
     def narrowed(self) -> tuple["Rows", Array]:
@@ -99,6 +103,10 @@ def joined(first: Rows, second: Rows) -> Rows:
         both(first.columns, second.columns),
         tuple(Band(both(a.first, b.first), both(a.values, b.values), a.width) for a, b in bands),
         tuple(Membership(both(a.codes, b.codes), both(a.values, b.values)) for a, b in groups),
+        None
+        if first.trials is None or second.trials is None
+        else both(first.trials, second.trials),
+        tuple(map(both, first.part_offsets, second.part_offsets)),
     )
 
 

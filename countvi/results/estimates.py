@@ -90,7 +90,7 @@ def _coef_index(fit: Fit) -> pd.Index:
 @once
 def _variances(fit: Fit) -> tuple[Array, Array]:
     layout = fit.design.layout
-    if not layout.blocks and not layout.factors:
+    if not layout.blocks and not layout.groups:
         return np.zeros((len(_OF_VARIANCES), 0)), np.zeros((len(_OF_VARIANCES), 0))
     return fit.posterior.describe_variances(np.array([0.5, 0.025, 0.975]))
 

@@ -164,7 +164,7 @@ def levels_in(tables: Sequence[Rows]) -> list[Codes]:
 def numbers_a_draw(fit: Fit, levels: Sequence[Codes], for_rows: bool = True) -> int:
     """What one draw of the parameters takes, with its copies and its scratch."""
     layout = fit.design.layout
-    effects = sum(len(at) * f.dimension for at, f in zip(levels, layout.factors, strict=False))
+    effects = sum(len(at) * f.dimension for at, f in zip(levels, layout.groups, strict=False))
     return 2 * (layout.n_dense + effects) + 8 * len(fit.posterior.sd_names) + 8 + 8 * for_rows
 
 

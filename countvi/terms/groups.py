@@ -16,7 +16,7 @@ from countvi.data.notes import Notes
 from countvi.data.table import Table
 from countvi.errors import DataError
 from countvi.formula import Expression, Interaction
-from countvi.model.layout import Covariance, Factor
+from countvi.model.layout import Covariance, GroupEffects
 from countvi.model.rows import Membership
 from countvi.terms.term import Term
 from countvi.terms.variables import ModelMatrix, Values, Variable
@@ -99,7 +99,7 @@ class Grouping(Term):
         basis = bases[0] if len(bases) == 1 else block_diag(*bases)
         return replace(self, basis=np.ascontiguousarray(basis))
 
-    def factor(self, within: dict[int, Codes]) -> Factor:
+    def factor(self, within: dict[int, Codes]) -> GroupEffects:
         terms = ["1" if effect == "Intercept" else effect for effect in self.effects]
         covariances = tuple(
             Covariance(
@@ -109,7 +109,7 @@ class Grouping(Term):
             )
             for run in self._runs()
         )
-        return Factor(self.name, len(self.known), covariances, within)
+        return GroupEffects(self.name, len(self.known), covariances, within)
 
     @property
     def _key(self) -> str:
@@ -169,8 +169,10 @@ def merged_parents(first: Codes | None, second: Codes | None) -> Codes | None:
     return None if clash.any() else np.maximum(first, second)
 
 
-def grown(factors: tuple[Factor, ...], at: int, n_levels: int, codes: list[Codes]) -> Factor:
-    """Factor `at` with `n_levels` levels, the new ones nested as the rows' `codes` say."""
+def grown(
+    factors: tuple[GroupEffects, ...], at: int, n_levels: int, codes: list[Codes]
+) -> GroupEffects:
+    """Grouping `at` with `n_levels` levels, the new ones nested as the rows' `codes` say."""
     factor, within = factors[at], {}
     for parent, table in factor.within.items():
         if n_levels > factor.n_levels:
@@ -185,4 +187,4 @@ def grown(factors: tuple[Factor, ...], at: int, n_levels: int, codes: list[Codes
         within[parent] = table
     if n_levels == factor.n_levels:
         return factor
-    return Factor(factor.name, n_levels, factor.covariances, within)
+    return GroupEffects(factor.name, n_levels, factor.covariances, within)

@@ -97,7 +97,7 @@ def test_an_arrow_dictionary_of_numbers_is_a_factor(ordered, first):
 def test_long_ids_stay_apart_or_are_refused():
     data = sample().assign(g=lambda d: d.g + 10**17)
     decimals = data.assign(g=[Decimal(g) for g in data.g])
-    assert learn("y ~ (1 | g)", decimals).design.layout.factors[0].n_levels == 12
+    assert learn("y ~ (1 | g)", decimals).design.layout.groups[0].n_levels == 12
     for rounded in (data.g.astype(float), [g * 1000 for g in data.g.tolist()]):
         with pytest.raises(DataError, match=r"'g'.*too long.*as text"):
             learn("y ~ (1 | g)", data.assign(g=rounded))

@@ -47,7 +47,7 @@ def test_a_row_is_the_same_alone_saved_and_pickled(formula):
 def test_group_effects_are_standardised_and_named():
     data = sample()
     training = learn("y ~ (1 + x | g) + (0 + z + e || g)", data)
-    (factor,), values = training.design.layout.factors, training.rows.part.groups[0].values
+    (factor,), values = training.design.layout.groups, training.rows.part.groups[0].values
     assert [c.names for c in factor.covariances] == [("1|g", "x|g"), ("z|g",), ("e|g",)]
     assert factor.covariances[0].pairs == ("1,x|g",)
     np.testing.assert_allclose(values[:2] @ values[:2].T / len(data), np.eye(2), atol=1e-12)
@@ -58,7 +58,7 @@ def test_group_effects_are_standardised_and_named():
 def test_nesting_is_judged_from_the_data_except_in_a_stream():
     data = sample().assign(school=lambda d: d.g // 4)
     formula = "y ~ (1 | school) + (1 | g) + (1 | g:f)"
-    batch, stream = (learn(formula, data, streaming=s).design.layout.factors for s in (False, True))
+    batch, stream = (learn(formula, data, streaming=s).design.layout.groups for s in (False, True))
     assert [set(factor.within) for factor in batch] == [set(), {0}, {0, 1}]
     assert [set(factor.within) for factor in stream] == [set(), set(), {1}]
     np.testing.assert_array_equal(batch[1].within[0], np.arange(12) // 4)
@@ -146,8 +146,8 @@ def test_a_stream_grows_a_new_design_and_leaves_the_old():
     grown, encoded = design.extended({"y": [0, 0], "x": 0.5, "f": ["new", "b"], "g": 99})
     assert [group.codes.tolist() for group in encoded.rows.groups] == [[3, 1], [36, 37]]
     assert grown.groupings[1].levels[-2:].tolist() == ["new:99", "b:99"]
-    assert grown.layout.factors[1].within[0][-2:].tolist() == [3, 1]
-    assert [factor.n_levels for factor in design.layout.factors] == [3, 36]
+    assert grown.layout.groups[1].within[0][-2:].tolist() == [3, 1]
+    assert [factor.n_levels for factor in design.layout.groups] == [3, 36]
     row = {"y": 1, "x": 0.5, "f": "new", "g": 99}
     assert grown.extended(row)[0] is grown
     with pytest.warns(DataWarning, match="ranges="):

@@ -28,7 +28,7 @@ def test_dask_learns_the_same_design(formula):
     lazy, eager = (learn(formula, d, weights="w", exposure="e") for d in (partitioned(data), data))
     assert_same_design(lazy.design, eager.design, data[data.w > 0])
     assert lazy.rows.fold(len, int.__add__) == len(eager.rows.part)
-    for a, b in zip(lazy.design.layout.factors, eager.design.layout.factors, strict=True):
+    for a, b in zip(lazy.design.layout.groups, eager.design.layout.groups, strict=True):
         np.testing.assert_equal(a.within, b.within)
 
 

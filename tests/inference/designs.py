@@ -1,9 +1,8 @@
 """Small random designs at the level of arrays, and their dense equivalents."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from countvi.model.layout import Block, Covariance, Factor, Layout
+from countvi.model.layout import Basis, Block, Covariance, GroupEffects, Layout, Part
 from countvi.model.rows import Band, Membership, Rows
 
 KINDS = {
@@ -33,14 +32,18 @@ def random_design(kind, rng, n=90, weighted=True):
         within = {
             names.index(p): np.arange(levels) % (codes[p].max() + 1) for p in above if p in names
         }
-        factors.append(Factor(name, levels, tuple(covariance(d, rng) for d in dimensions), within))
+        factors.append(
+            GroupEffects(name, levels, tuple(covariance(d, rng) for d in dimensions), within)
+        )
         groups.append(Membership(codes[name], rng.normal(0.5, 0.5, (sum(dimensions), n))))
     columns = np.vstack([np.ones(n), rng.normal(size=n)]) / 2
     band = Band(rng.integers(0, 3, n), rng.random((4, n)) / 2, 6)
-    transform = block_diag(np.eye(2), rng.normal(size=(6, 5)) / 2)
+    bases = (Basis(0, 2),), (Basis(2, 6, rng.normal(size=(6, 5)) / 2),)
     blocks = (Block("s1", 3, 0.5), Block("s2", 2, 2.0))
     to_beta = np.triu(rng.normal(size=(2, 2))) + 3 * np.eye(2)
-    layout = Layout(transform, to_beta, np.array([2.0, 0]), 3.0, blocks, tuple(factors))
+    layout = Layout(
+        *bases, to_beta, np.array([2.0, 0]), 3.0, (Part("", 2),), blocks, tuple(factors)
+    )
     y = rng.negative_binomial(2, 0.4, n).astype(float)
     weights = rng.integers(1, 4, n).astype(float) if weighted else None
     return layout, Rows(y, rng.normal(0, 0.3, n), weights, columns, (band,), tuple(groups))

@@ -106,7 +106,7 @@ def test_the_posterior_agrees_with_its_dense_mixture(kind):
     close(
         posterior.fixed().sd ** 2, np.diag(layout.to_beta @ covariance[:2, :2] @ layout.to_beta.T)
     )
-    for f, factor in enumerate(layout.factors):
+    for f, factor in enumerate(layout.groups):
         basis = factor.covariances[0].basis
         at = [effect.start for effect in prior.structure.of_factor(f)[: len(basis)]]
         close(posterior.group_effects(f)[0].mean[0], basis[0] @ mean[at])
@@ -115,7 +115,7 @@ def test_the_posterior_agrees_with_its_dense_mixture(kind):
             basis[0] @ covariance[np.ix_(at, at)] @ basis[0],
         )
 
-    levels = [np.arange(factor.n_levels) for factor in layout.factors]
+    levels = [np.arange(factor.n_levels) for factor in layout.groups]
     draws = posterior.draw(8000, np.random.default_rng(0), levels).linear(rows, layout.transform)
     assert np.abs((draws.mean(0) - linear.mean) / linear.sd).max() < 0.06
     assert_allclose(draws.std(0), linear.sd, rtol=0.06)
@@ -154,11 +154,11 @@ def test_blocks_add_up_to_one_pass():
 @pytest.mark.parametrize("kind", list(KINDS)[1:])
 def test_sums_survive_new_levels_even_where_the_chain_changes(kind):
     layout, rows = random_design(kind, np.random.default_rng(8))
-    factors = list(layout.factors)
+    factors = list(layout.groups)
     last, more = factors[-1], 40
     within = {f: np.append(parents, np.zeros(more, int)) for f, parents in last.within.items()}
     factors[-1] = replace(last, n_levels=last.n_levels + more, within=within)
-    old, new = Structure(layout), Structure(replace(layout, factors=tuple(factors)))
+    old, new = Structure(layout), Structure(replace(layout, groups=tuple(factors)))
     close(Growth(old, new).matrix(first_precision(old, rows)), first_precision(new, rows))
     mean = np.random.default_rng(9).normal(size=old.n_coefficients)
     close(dense_design(new, rows) @ Growth(old, new).vector(mean), dense_design(old, rows) @ mean)
@@ -169,9 +169,9 @@ def test_sums_survive_new_levels_even_where_the_chain_changes(kind):
 )
 def test_a_large_remainder_is_refused_with_its_size(levels, says):
     layout, _ = random_design("crossed", np.random.default_rng(0))
-    factors = tuple(replace(f, n_levels=n) for f, n in zip(layout.factors, levels, strict=True))
+    factors = tuple(replace(f, n_levels=n) for f, n in zip(layout.groups, levels, strict=True))
     with pytest.raises(DataError, match=f"{says}.*Pool rare levels"):
-        Structure(replace(layout, factors=factors))
+        Structure(replace(layout, groups=factors))
 
 
 def test_narrow_blocks_add_up_to_one_pass():

@@ -7,14 +7,16 @@ from scipy import stats
 
 from countvi.inference.mixture import NormalMixture
 from countvi.inference.variances import Variances
-from countvi.model.layout import Covariance, Factor, Layout
+from countvi.model.layout import Covariance, GroupEffects, Layout, Part
 from tests.inference.designs import covariance
 
 
 def lone(covariance, s_sigma, mean_field=False, levels=0):
-    factor = Factor("g", levels, (covariance,))
+    factor = GroupEffects("g", levels, (covariance,))
     return Variances(
-        Layout(np.eye(1), np.eye(1), np.zeros(1), 1.0, (), (factor,)), s_sigma, mean_field
+        Layout((), (), np.eye(1), np.zeros(1), 1.0, (Part("", 1),), (), (factor,)),
+        s_sigma,
+        mean_field,
     )
 
 

@@ -101,7 +101,7 @@ def _apart(fit: Fit, rows: Rows, others: Rows) -> Rows:
     """Each frame numbers its own unseen levels, so those of `rows` move past the others'."""
     moved = []
     for group, other, factor in zip(
-        rows.groups, others.groups, fit.design.layout.factors, strict=True
+        rows.groups, others.groups, fit.design.layout.groups, strict=True
     ):
         shift = other.codes.max(initial=0) * (group.codes >= factor.n_levels)
         moved.append(replace(group, codes=group.codes + shift))
@@ -109,12 +109,12 @@ def _apart(fit: Fit, rows: Rows, others: Rows) -> Rows:
 
 
 def _wants_groups(fit: Fit, choice: bool | str, count: int) -> bool:
-    size = sum(f.n_levels * f.dimension for f in fit.design.layout.factors)
+    size = sum(f.n_levels * f.dimension for f in fit.design.layout.groups)
     return _fits("random_effects", size, count) if choice == "auto" else bool(choice)
 
 
 def _levels(fit: Fit, used: list[Rows], every: bool) -> list[Codes]:
-    known: list[Codes] = [np.arange(factor.n_levels) for factor in fit.design.layout.factors]
+    known: list[Codes] = [np.arange(factor.n_levels) for factor in fit.design.layout.groups]
     if not used:
         return known if every else []
     found = levels_in(used)

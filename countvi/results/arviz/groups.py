@@ -122,7 +122,7 @@ def container(groups: dict[str, Group]) -> Any:
 
 
 def _add_group_effects(out: Group, design: Design, drawn: Draws) -> None:
-    factors = zip(design.groupings, design.layout.factors, drawn.groups, strict=True)
+    factors = zip(design.groupings, design.layout.groups, drawn.groups, strict=True)
     for grouping, factor, internal in factors:
         names = [name for covariance in factor.covariances for name in covariance.names]
         for name, row in zip(names, grouping.basis, strict=True):

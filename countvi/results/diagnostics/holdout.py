@@ -104,7 +104,7 @@ def _saturated_slope(y: Array, log_kappa: Array) -> Array:
 
 def _in_new_groups(posterior: Posterior, rows: Rows) -> Rows:
     """A row that nearly fixes its own group's effect leaves, once gone, an unseen group."""
-    sizes = [factor.n_levels for factor in posterior.layout.factors]
+    sizes = [factor.n_levels for factor in posterior.layout.groups]
     groups = [
         replace(group, codes=np.full(len(rows), size)) if size == max(sizes) else group
         for group, size in zip(rows.groups, sizes, strict=True)

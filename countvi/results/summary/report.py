@@ -78,7 +78,7 @@ def _facts(fit: Fit) -> list[list[str]]:
     ]
     data = [("Observations:", f"{fit.nobs:,.10g}")]
     data += [("Rows dropped:", f"{training.n_dropped:,}")] * bool(training.n_dropped)
-    data += [(f"Groups, {f.name}:", f"{f.n_levels:,}") for f in design.layout.factors]
+    data += [(f"Groups, {f.name}:", f"{f.n_levels:,}") for f in design.layout.groups]
     data += [
         ("Converged:", "yes" if fit.posterior.record.converged else "NO"),
         ("Iterations:", str(fit.posterior.record.iterations)),

@@ -1,0 +1,84 @@
+"""What a distribution of counts must state, and what follows from that alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from countvi.arrays import Array
+
+# Of central differences: near the cube root of the rounding error in a log density.
+_STEP = 1e-4
+
+
+@dataclass(slots=True)
+class Sites:
+    """Rows' expected log-likelihood under Normal predictors, and its derivatives.
+
+    The last two axes of each array are the batch and the rows.
+    """
+
+    value: Array  # (3, ...): the expectation, then its first two derivatives in log κ
+    gradient: Array  # (parts, ...) in the predictors' means
+    precision: Array  # (parts, parts, ...): minus twice the derivative in their covariance
+    skew: Array  # (parts, ...): minus the expected third derivative
+
+
+class Family:
+    """A distribution of a count given its predictor η and, if it has one, a shape κ.
+
+    A subclass needs only `name` and `log_density`. The other methods are there to be made
+    quicker or more accurate. `trials` is 1 wherever the data gave none.
+    """
+
+    name: str
+    title = ""  # for the summary; by default, the name
+    variance_formula = ""
+    link = "log"  # or "logit"
+    has_kappa = False
+    has_trials = False
+    is_log_concave = False  # in η, at every κ
+
+    def log_density(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        """The log probability of y. The arguments broadcast."""
+        raise NotImplementedError
+
+    def derivatives(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        """The log density less `saturated`, then its derivatives in η and log κ: shape (3, n).
+
+        The arguments are contiguous floats of shape (n,).
+        """
+        moves = _STEP * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])[:, : 3 + 2 * self.has_kappa]
+        at = self.log_density(y, eta + moves[0, :, None], log_kappa + moves[1, :, None], trials)
+        in_kappa = at[3] - at[4] if self.has_kappa else np.zeros(len(y))
+        return np.array([at[0], (at[1] - at[2]) / (2 * _STEP), in_kappa / (2 * _STEP)])
+
+    def saturated(self, y: Array, log_kappa: Array) -> Array:
+        """A part of the log density that is free of η and of the trials, and 0 at y = 0; then its
+        derivative in log κ: shape (2, n). A fit computes it once for each distinct count."""
+        return np.zeros((2, len(y)))
+
+    def expectations(
+        self, y: Array, mean: Array, variance: Array, log_kappa: Array, trials: Array
+    ) -> Sites | None:
+        """The sites, for moments of shape (batch, n) and a log κ of shape (batch,), if there is
+        something better than quadrature."""
+        return None
+
+    def inverse_link(self, eta: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(eta) if self.link == "log" else expit(eta)
+
+    def kappa_scale(self, mean_count: float) -> float:
+        """Up to about here, the default prior is flat in log κ."""
+        return 100 * max(1.0, mean_count)
+
+
+class CompiledFamily(Family):
+    """A family whose `derivatives` are a kernel, and so the one statement of its density."""
+
+    def log_density(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        arrays = np.broadcast_arrays(y, eta, log_kappa, trials)
+        y, eta, log_kappa, trials = (np.array(a, dtype=float).ravel() for a in arrays)
+        total = self.derivatives(y, eta, log_kappa, trials)[0] + self.saturated(y, log_kappa)[0]
+        return total.reshape(arrays[0].shape)

@@ -1,0 +1,95 @@
+"""The Negative Binomial family, with variance μ + μ²/κ."""
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.families.family import CompiledFamily, Sites
+from countvi.families.logistic import logistic_moments
+from countvi.families.poisson import log_density_at_mean
+from countvi.numerics.compiler import inlined, kernel
+from countvi.numerics.elementary import exp, expm1, log, log1p, stirling_error
+
+_LARGEST_EXPONENT = 600.0
+
+
+class NegativeBinomial(CompiledFamily):
+    """With ψ = η - log κ, its log density is y ψ - (y + κ) softplus(ψ) and terms free of η."""
+
+    name, title, variance_formula = "negbin", "Negative Binomial", "mu + mu^2/kappa"
+    has_kappa = is_log_concave = True
+
+    def derivatives(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        out = np.empty((3, len(y)))
+        _deviances(y, eta, log_kappa, out)
+        return out
+
+    def saturated(self, y: Array, log_kappa: Array) -> Array:
+        out = np.empty((2, len(y)))
+        _saturated(y, log_kappa, out)
+        return out
+
+    def expectations(
+        self, y: Array, mean: Array, variance: Array, log_kappa: Array, trials: Array
+    ) -> Sites:
+        moments = self.softplus_moments(mean - log_kappa[:, None], variance)
+        out = np.empty((6, *mean.shape))
+        _sites(y, mean, log_kappa, moments, out)
+        return Sites(out[:3], out[3:4], out[None, 4:5], out[5:])
+
+    def softplus_moments(self, psi: Array, variance: Array) -> Array:
+        return logistic_moments(psi, variance)
+
+
+@inlined
+def _terms(
+    y: float, eta: float, log_kappa: float, kappa: float, excess: float, tail: float
+) -> tuple[float, float, float]:
+    """Minus half the deviance, and its derivatives in η and in log κ.
+
+    E softplus(ψ) is softplus(Eψ) + `excess`, and `tail` is its slope at -|Eψ|. Working on that
+    side, and expanding about the smaller of y and κ, leaves no difference of two large numbers.
+    """
+    total, swap = y + kappa, y > kappa
+    distance = eta - log(y if y > 0 else 1.0)
+    signed, smaller = (-distance if swap else distance), (kappa if swap else y)
+    beyond = signed - _LARGEST_EXPONENT if signed > _LARGEST_EXPONENT else 0.0
+    growth = smaller * expm1(signed - beyond) if y > 0 else exp(signed - beyond)
+    log_ratio = log1p(growth / total) + beyond + excess
+    gradient = total * tail - kappa if eta > log_kappa else y - total * tail
+    slope = -kappa * (log_ratio + (distance if swap else 0.0)) - gradient
+    return smaller * signed - total * log_ratio, gradient, slope
+
+
+@kernel
+def _deviances(y: Array, eta: Array, log_kappa: Array, out: Array) -> None:
+    for i in range(len(y)):
+        tail = 1 / (1 + exp(abs(eta[i] - log_kappa[i])))
+        terms = _terms(y[i], eta[i], log_kappa[i], exp(log_kappa[i]), 0.0, tail)
+        out[0, i], out[1, i], out[2, i] = terms
+
+
+@kernel
+def _saturated(y: Array, log_kappa: Array, out: Array) -> None:
+    for i in range(len(y)):
+        kappa = exp(log_kappa[i])
+        after, after_slope = stirling_error(y[i] + kappa)
+        before, before_slope = stirling_error(kappa)
+        out[0, i] = log_density_at_mean(y[i]) + (after - before) - log1p(y[i] / kappa) / 2
+        out[1, i] = kappa * (after_slope - before_slope) + y[i] / (2 * (y[i] + kappa))
+
+
+@kernel
+def _sites(y: Array, mean: Array, log_kappas: Array, moments: Array, out: Array) -> None:
+    n = len(y)
+    for b in range(len(mean)):
+        log_kappa, kappa = log_kappas[b], np.exp(log_kappas[b])
+        # Two loops, since one with all of these arrays would not be vectorised.
+        for i in range(n):
+            terms = _terms(y[i], mean[b, i], log_kappa, kappa, moments[0, b, i], moments[1, b, i])
+            out[0, b, i], out[3, b, i], out[1, b, i] = terms
+        for i in range(n):
+            total, tail, gradient = y[i] + kappa, moments[1, b, i], out[3, b, i]
+            precision = total * moments[2, b, i]
+            bend = out[1, b, i] + gradient * gradient / total + total * tail * (1 - tail)
+            out[2, b, i], out[4, b, i] = bend - precision, precision
+            out[5, b, i] = (-total if mean[b, i] > log_kappa else total) * moments[3, b, i]

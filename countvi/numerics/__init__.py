@@ -1,0 +1,1 @@
+"""Compilation, threads and elementary functions, which every numerical layer shares."""

@@ -1,0 +1,27 @@
+"""How kernels are compiled: once, for the host's vector instructions, and without the GIL."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit
+
+# No flag here assumes that numbers are finite, or reorders a sum.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that Python calls. It is compiled at its first call, and cached if it can be."""
+    try:
+        return njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written to
+        return njit(**_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A function of scalars that only kernels call. Without loops, it vectorises with them."""
+    return njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})(function)
