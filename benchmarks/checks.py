@@ -134,6 +134,21 @@ def bands(sets, rng):
     return pd.DataFrame(table, ["pointwise", "simultaneous"]).T
 
 
+def evidence(sets, rng):
+    """The percentage of smooths whose p (flat) is under 0.05."""
+    table = {}
+    for n, term in [(100, "s(x)"), (1000, "s(x)"), (300, "s(x, period=1)"), (300, "s(x, z)")]:
+        for height in (0, 4 / np.sqrt(n)):
+            chances = []
+            for x, z in rng.random((sets, 2, n)):
+                y = counts(5 * np.exp(height * np.cos(2 * np.pi * x)), 4, rng)
+                fit = countvi.glmm(f"y ~ {term}", {"x": x, "z": z, "y": y})
+                chances.append(float(fit.summary().tables[2].data[1][-1].lstrip("<")))
+            setting = f"{n} rows, {term}", "a wave" if height else "flat"
+            table[setting] = 100 * np.mean(np.array(chances) < 0.05)
+    return pd.Series(table).unstack()
+
+
 def loo(sets, rng):
     """elpd_loo on the quine data, beside refits that each leave out one row."""
     import arviz
@@ -174,7 +189,7 @@ def size(sets, rng):
 
 
 def main():
-    every = calibration, basis, poisson, underdispersion, bands, loo, size
+    every = calibration, basis, poisson, underdispersion, bands, evidence, loo, size
     studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))

@@ -3,6 +3,7 @@ import re
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
@@ -40,11 +41,42 @@ def test_the_lines_of_smooths_are_not_shown_as_effects():
     fit = countvi.glmm("y ~ f + z + s(x, by=f, k=5)", frame())
     summary = fit.summary(rate_ratios=True)
     names = {table.data[0][0]: [row[0] for row in table.data[1:]] for table in summary.tables}
-    assert names["Fixed effects"] == ["Intercept", "z"]
-    assert {*names["Lines of smooths"], "Intercept", "z"} == set(fit.params.index)
+    assert names["Fixed effects"] == ["Intercept (centred)", "z"]
+    assert {*names["Lines of smooths"], "z"} == set(fit.params.index)
     assert numbers(summary, "x")[0] == pytest.approx(fit.params.x, rel=5e-3)
     assert "not effects" in text_of(fit)
     assert "ines of smooths" not in text_of(fitted("cyclic"))
+
+
+def test_what_can_be_interpreted_comes_first():
+    summary = countvi.glmm("y ~ f + s(x, k=6) + (1 | site)", frame()).summary()
+    names = {table.data[0][0]: [row[0] for row in table.data[1:]] for table in summary.tables[1:]}
+    assert list(names)[-2:] == ["Lines of smooths", "Penalties of smooths (sd)"]
+    assert names["Standard deviations"] == ["1|site"]
+    assert names["Penalties of smooths (sd)"] == ["s(x)"]
+
+
+def test_the_centred_intercept_has_the_smooths_at_their_average():
+    data = frame().assign(x=lambda data: 1000 + data.x)
+    fit = countvi.glmm("y ~ f + s(x, k=6)", data)
+    average = fit.predict_draws(data.assign(f="a"), "linear", draws=4000, seed=0).mean(1)
+    shown = numbers(fit.summary(), "Intercept (centred)")
+    assert_allclose(shown[:2], [average.mean(), average.std()], atol=0.004)
+    assert numbers(fit.summary(), "Intercept")[0] == pytest.approx(fit.params.Intercept, rel=5e-3)
+
+
+def test_the_evidence_is_for_each_curve_whatever_its_coding():
+    data, rng = frame(900), np.random.default_rng(1)
+    eta = (data.f == "a") * data.x + (data.f == "c") * (0.5 + 0.5 * np.cos(2 * np.pi * data.x))
+    data["y"] = rng.poisson(5 * np.exp(eta))
+    found = []
+    for order in ("abc", "bca"):
+        coded = data.assign(f=pd.Categorical(data.f, list(order)))
+        rows = countvi.glmm("y ~ s(x, by=f, k=6) + s(w, k=6)", coded).summary().tables[2].data[1:]
+        found.append({row[0]: float(row[-1].lstrip("<")) for row in rows})
+    assert found[0] == pytest.approx(found[1], abs=0.01)
+    assert found[0]["s(x):f[a]"] == found[0]["s(x):f[c]"] == 0.001
+    assert min(found[0]["s(x):f[b]"], found[0]["s(w)"]) > 0.05
 
 
 def test_kappa_and_alpha_are_summaries_of_the_pmf():
@@ -65,6 +97,8 @@ def test_notes_follow_the_fit():
     assert "by factor" in text_of(fitted("by factor"))
     fixed = countvi.glmm("y ~ x", frame(), priors=countvi.Priors(kappa_atoms=1e6))
     assert "kappa (fixed)" in text_of(fixed)
+    assert "Priors: as given" in text_of(fixed)
+    assert "Priors: default" in text_of(fitted("groups"))
     assert "compatible" not in text_of(fixed)
 
 

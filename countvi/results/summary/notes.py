@@ -20,8 +20,12 @@ def _findings(fit: Fit) -> Iterator[str]:
     yield from row_checks(fit) if fit.has_rows else checks_without_rows(fit)
     if fit.design.smooth_lines:
         yield (
-            "The lines of smooths are parts of curves and not effects. Like the intercept, "
-            "they start where the smoothed variable is 0. Read the curves with plot_smooths(), "
-            "smooth() or smooth_difference()."
+            "The lines and penalties of smooths are parts of curves and not effects, and a line "
+            "starts where its variable is 0. A centred intercept has the smooths at their average. "
+            "Read the curves with plot_smooths() or means()."
         )
-    yield "P(sign) is the posterior probability that an effect has its more probable sign."
+    flat = " p (flat) is the p-value of a Wald test that a smooth has no effect."
+    yield (
+        "Intervals are central credible intervals. P(sign) is the posterior probability that an "
+        f"effect has its more probable sign.{flat if fit.design.smooths else ''}"
+    )

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
 from countvi.arrays import Array
 from countvi.design import Smooth
+from countvi.priors import Priors
 from countvi.results.arguments import check_flag, tails
 from countvi.results.counts import mean_of
 from countvi.results.estimates import describe, edf, kappa_pmf, kappa_quantiles, prob_positive
 from countvi.results.fit import Fit
 from countvi.results.summary.notes import notes
+from countvi.results.summary.smooths import flatness, intercepts_of_lines
 from countvi.results.summary.tables import Summary, Table
 
 _MOST_DIGITS = 15
@@ -25,12 +28,16 @@ def summary(fit: Fit, alpha: float, rate_ratios: bool) -> Summary:
     ends, levels = [f"{100 * low:.12g}%", f"{100 * high:.12g}%"], [0.5, low, high]
     estimate = ["rate ratio"] if rate_ratios else ["mean", "sd"]
     effects, lines = _fixed_rows(fit, alpha, rate_ratios)
+    of_groups, correlations, of_smooths = _variance_rows(fit, levels)
+    spread = ["mean", "median", *ends]
     sections: list[tuple[list[str], Iterable[list[str]]]] = [
         (["Fixed effects", *estimate, *ends, "P(sign)"], effects),
-        (["Smooths", "kind", "k", "edf"], _smooths(fit)),
+        (["Smooths", "kind", "k", "edf", "p (flat)"], _smooths(fit)),
+        (["Standard deviations", *spread], of_groups),
+        (["Correlations", *spread], correlations),
+        (["Dispersion", *spread], _dispersion(fit, levels)),
         (["Lines of smooths", "mean", "sd", *ends], lines),
-        *_variance_sections(fit, levels, ends),
-        (["Dispersion", "mean", "median", *ends], _dispersion(fit, levels)),
+        (["Penalties of smooths (sd)", *spread], of_smooths),
     ]
     tables = [Table(_facts(fit), None, "lrlr")]
     for headers, rows in sections:
@@ -71,6 +78,7 @@ def _facts(fit: Fit) -> list[list[str]]:
         ("Variance:", _VARIANCES[fit.posterior.family]),
         ("Link:", "log"),
         ("Method:", fit.posterior.method),
+        ("Priors:", "default" if _has_default_priors(fit) else "as given"),
     ]
     model += [
         (f"{role.capitalize()}:", "given" if column is None else column)
@@ -87,34 +95,47 @@ def _facts(fit: Fit) -> list[list[str]]:
     return [[*left, *right] for left, right in zip_longest(model, data, fillvalue=("", ""))]
 
 
+def _has_default_priors(fit: Fit) -> bool:
+    given = vars(fit.posterior.priors)
+    return all(np.array_equal(given[name], value) for name, value in vars(Priors()).items())
+
+
 def _fixed_rows(
     fit: Fit, alpha: float, rate_ratios: bool
 ) -> tuple[list[list[str]], list[list[str]]]:
     """The rows of the fixed effects, and those of the smooths' lines."""
-    mixture = fit.posterior.fixed()
-    columns = np.array(list(describe(mixture, alpha).values()))
+    design, centred = fit.design, intercepts_of_lines(fit)
+    of_smooths = [*centred, *design.smooth_lines]
+    effects, lines = _cells(design.coef_names, fit.posterior.fixed(), alpha, rate_ratios)
+    if centred:
+        marginals = fit.posterior.combinations(np.array(list(centred.values())))
+        effects |= _cells(list(centred), marginals, alpha, rate_ratios)[0]
+    aliased = ["aliased", "", "", "", ""]
+    return [
+        [name + " (centred)" * (name in centred), *effects.get(name, aliased[: 5 - rate_ratios])]
+        for name in design.fixed.matrix.names
+        if name not in design.smooth_lines
+    ], [[name, *lines.get(name, aliased[:4])] for name in of_smooths]
+
+
+def _cells(
+    names: Sequence[str], marginals: Any, alpha: float, rate_ratios: bool
+) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """By name, as an effect and as a plain coefficient."""
+    columns = np.array(list(describe(marginals, alpha).values()))
     shown = mean_of(columns[[0, 2, 3]]) if rate_ratios else columns
-    positive = prob_positive(mixture)["prob_positive"]
+    positive = prob_positive(marginals)["prob_positive"]
     signs = [f"{p:.3f}" if p < 0.9995 else ">0.999" for p in np.maximum(positive, 1 - positive)]
-    design, of_smooths = fit.design, fit.design.smooth_lines
-    cells = {
-        name: numbers(line) if name in of_smooths else [*numbers(effect), sign]
-        for name, line, effect, sign in zip(
-            design.coef_names, columns.T, shown.T, signs, strict=True
-        )
-    }
-
-    def rows(names: Iterable[str], width: int) -> list[list[str]]:
-        return [[name, *cells.get(name, ["aliased"] + [""] * (width - 1))] for name in names]
-
-    effects = (name for name in design.fixed.matrix.names if name not in of_smooths)
-    return rows(effects, len(shown) + 1), rows(of_smooths, len(columns))
+    effects = {n: [*numbers(row), sign] for n, row, sign in zip(names, shown.T, signs, strict=True)}
+    return effects, dict(zip(names, map(numbers, columns.T), strict=True))
 
 
 def _smooths(fit: Fit) -> Iterator[list[str]]:
     kinds = {curve.name: _kind(smooth) for smooth in fit.design.smooths for curve in smooth.curves}
+    chances = {name: f"{p:.3f}" if p >= 0.001 else "<0.001" for name, p in flatness(fit).items()}
     for block, used in zip(fit.design.layout.blocks, edf(fit), strict=True):
-        yield [block.name, kinds.get(block.name, "columns of Z"), str(block.size), f"{used:.2f}"]
+        kind, chance = kinds.get(block.name, "columns of Z"), chances.get(block.name, "")
+        yield [block.name, kind, str(block.size), f"{used:.2f}", chance]
 
 
 def _kind(smooth: Smooth) -> str:
@@ -124,15 +145,16 @@ def _kind(smooth: Smooth) -> str:
     return f"{kind}, by {'multiplier' if smooth.by_levels is None else 'factor'}"
 
 
-def _variance_sections(
-    fit: Fit, levels: list[float], ends: list[str]
-) -> Iterator[tuple[list[str], Iterator[list[str]]]]:
+def _variance_rows(fit: Fit, levels: list[float]) -> list[list[list[str]]]:
+    """The sds of random effects, their correlations, and the sds of smooths."""
     posterior = fit.posterior
-    if posterior.sd_names:
-        sds, correlations = posterior.describe_variances(np.array(levels))
-        headers = ["mean", "median", *ends]
-        yield ["Standard deviations", *headers], _labelled(posterior.sd_names, sds)
-        yield ["Correlations", *headers], _labelled(posterior.pair_names, correlations)
+    if not posterior.sd_names:
+        return [[], [], []]
+    sds, correlations = posterior.describe_variances(np.array(levels))
+    rows = list(_labelled(posterior.sd_names, sds))
+    # The blocks come first. Those of a given Z are no smooths.
+    count = len(fit.design.layout.blocks) * bool(fit.design.smooths)
+    return [rows[count:], list(_labelled(posterior.pair_names, correlations)), rows[:count]]
 
 
 def _labelled(names: list[str], columns: Array) -> Iterator[list[str]]:
