@@ -12,6 +12,7 @@ from countvi.options import MAX_ITER, settings_of
 from countvi.priors import Priors
 from countvi.progress import Progress, progress_bar
 from countvi.results import Results
+from countvi.terms.groups import refuse_structured
 
 
 def glmm(
@@ -135,6 +136,8 @@ def _fitted(
     training: Training, settings: Settings, on_pass: Callable[[], None], dask_frame: Any = None
 ) -> Results:
     assert training.rows is not None
+    if settings.method == "convex":
+        refuse_structured(training.design.layout.groups, "method='convex'", "Leave method= out.")
     return reported(
         training, fit(training.design.layout, training.rows, settings, on_pass), dask_frame
     )

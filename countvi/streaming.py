@@ -24,6 +24,7 @@ from countvi.model.partitions import InMemory
 from countvi.options import MAX_ITER, settings_of
 from countvi.priors import Priors
 from countvi.results import Results
+from countvi.terms.groups import refuse_structured
 
 _METHODS: dict[str, type[RefinedStream | ConvexStream]] = {
     "refined": RefinedStream,
@@ -34,6 +35,10 @@ _SMALLEST_KAPPA = 1e-3
 _UNCONVERGED = (
     "Some of the stream's rows were absorbed before their fit had converged, and their sums cannot "
     "be redone. Start again with a longer warm-up, a higher max_iter or the default priors."
+)
+_NO_STRUCTURE = (
+    "Fit all rows with glmm; or in a stream, follow a drift with half_life=, and a map with "
+    "s(x, y) or (1 | area)."
 )
 _MOST_NOTES = 50  # a stream must not grow with its rows
 _MORE_NOTES = "Later updates gave more warnings like these, about other values."
@@ -184,6 +189,7 @@ def online(
     )
     assert isinstance(training.rows, InMemory)
     design = training.design
+    refuse_structured(design.layout.groups, "A stream", _NO_STRUCTURE)
     with numerics():
         sums = _METHODS[method].start(design.layout, training.rows.part, settings)
     if not sums.converged:

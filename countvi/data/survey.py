@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -79,6 +79,8 @@ class Survey:
     labels: dict[Interaction, set[Any]]
     sketches: dict[Interaction, Sketch]
     columns: dict[str, ColumnSummary]
+    # By a time and any series: the sorted distinct times of each series.
+    times: dict[Interaction, dict[Any, Array]] = field(default_factory=dict)
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
@@ -94,6 +96,7 @@ class Survey:
             merged(self.labels, other.labels, lambda _, a, b: a | b),
             merged(self.sketches, other.sketches, lambda _, a, b: a + b),
             merged(self.columns, other.columns, self._merged_column),
+            merged(self.times, other.times, lambda _, a, b: merged(a, b, _united)),
         )
 
     def _merged_column(self, name: str, a: ColumnSummary, b: ColumnSummary) -> ColumnSummary:
@@ -123,6 +126,7 @@ def survey(formula: Formula, table: Table) -> Survey:
         {term: set(crossed([_single(table, e) for e in term])[1]) for term in labelled},
         {term: Sketch.of([_axis(table, e) for e in term]) for term in _sketched(formula, table)},
         {n: ColumnSummary.of(c, table.weights, n in factors) for n, c in table.columns.items()},
+        {c.inputs: _times(table, *c.inputs) for c in formula.structured if c.function != "bym2"},
     )
 
 
@@ -130,6 +134,7 @@ def predictors(formula: Formula) -> list[Expression]:
     """Every expression on the right that is evaluated row by row, offsets aside."""
     found = [factor.inner for factor in formula.variables]
     found += [e for smooth in formula.smooths for e in (*smooth.variables, smooth.by) if e]
+    found += [expression for call in formula.structured for expression in call.inputs]
     return list(dict.fromkeys([*found, *(e for group in formula.groups for e in group)]))
 
 
@@ -153,6 +158,7 @@ def _labelled(formula: Formula, table: Table) -> set[Interaction]:
             plain_numbers = table.column(smooth.by).kind == "numbers"
             if smooth.by_reading == "factor" or not plain_numbers:
                 found.add(smooth.by)
+    found |= {c.inputs[-1] for c in formula.structured if c.by or c.function == "bym2"}
     return {(expression,) for expression in found} | set(formula.groups)
 
 
@@ -164,6 +170,24 @@ def _sketched(formula: Formula, table: Table) -> list[Interaction]:
         ):
             found.append((smooth.by,))
     return list(dict.fromkeys(found))
+
+
+def _times(table: Table, time: Expression, by: Expression | None = None) -> dict[Any, Array]:
+    column = _single(table, time).plain()
+    if column.content in ("text", "booleans"):
+        raise DataError(
+            f"The time {time.name!r} holds {column.content}, such as {column.factorized[1][0]!r}. "
+            "Give whole numbers, or dates from pd.to_datetime."
+        )
+    if by is None:
+        return {None: np.unique(column.values)}
+    codes, labels = _single(table, by).factorized
+    each = np.split(column.values[codes.argsort(kind="stable")], np.bincount(codes).cumsum()[:-1])
+    return dict(zip(labels, map(np.unique, each), strict=True))
+
+
+def _united(_: Any, first: Array, second: Array) -> Array:
+    return np.union1d(first, second)
 
 
 def _single(table: Table, expression: Expression) -> Column:

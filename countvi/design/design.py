@@ -21,7 +21,7 @@ from countvi.formula import Expression
 from countvi.model.layout import Layout
 from countvi.model.rows import Rows
 from countvi.terms.fixed import FixedEffects
-from countvi.terms.groups import Grouping, grown
+from countvi.terms.groups import GroupTerm, grown
 from countvi.terms.smooths import Smooth
 from countvi.terms.variables import Values
 
@@ -84,7 +84,7 @@ class Design:
         return tuple(compress(fixed.names, fixed.belongs_to(terms)))
 
     @property
-    def groupings(self) -> tuple[Grouping, ...]:
+    def groupings(self) -> tuple[GroupTerm, ...]:
         return self.predictor.groupings
 
     def encode(
@@ -196,7 +196,7 @@ class Design:
         predictor, layout = replace(self.predictor, terms=terms), self.layout
         codes, groupings = [g.codes(values) for g in self.groupings], predictor.groupings
         factors = tuple(
-            grown(layout.groups, at, len(g.known), codes) for at, g in enumerate(groupings)
+            grown(layout.groups, at, g.n_levels, codes) for at, g in enumerate(groupings)
         )
         if terms == self.predictor.terms:
             return self

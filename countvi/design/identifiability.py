@@ -46,6 +46,8 @@ def warn_of_groups(
     notes: Notes,
 ) -> None:
     for at, (grouping, factor) in enumerate(zip(predictor.groupings, factors, strict=True)):
+        if not isinstance(grouping, Grouping):
+            continue
         name, first = grouping.name, grouping.known.labels[0]
         if _is_also_fixed(grouping, predictor.fixed.matrix):
             notes.warn(
@@ -131,6 +133,7 @@ def _rivals(predictor: Predictor) -> list[tuple[Variable, Grouping]]:
         (factor, grouping)
         for factor in alone
         for grouping in predictor.groupings
-        if factor.levels and len(factor.levels) >= len(grouping.known) > 1
+        if isinstance(grouping, Grouping)
+        if factor.levels and len(factor.levels) >= grouping.n_levels > 1
         if "Intercept" in grouping.effects and grouping.by != (factor.expression,)
     ]

@@ -10,7 +10,7 @@ from countvi.data.table import Table
 from countvi.formula import Expression
 from countvi.model.rows import Rows
 from countvi.terms.fixed import FixedEffects
-from countvi.terms.groups import Grouping
+from countvi.terms.groups import GroupTerm
 from countvi.terms.limits import check_rows_fit
 from countvi.terms.smooths import Smooth
 from countvi.terms.term import Term
@@ -34,8 +34,8 @@ class Predictor:
         return tuple(term for term in self.terms if isinstance(term, Smooth))
 
     @cached_property
-    def groupings(self) -> tuple[Grouping, ...]:
-        return tuple(term for term in self.terms if isinstance(term, Grouping))
+    def groupings(self) -> tuple[GroupTerm, ...]:
+        return tuple(term for term in self.terms if isinstance(term, GroupTerm))
 
     @cached_property
     def without_random_effects(self) -> "Predictor":
@@ -63,7 +63,7 @@ class Predictor:
     def rows(self, response: Expression | None, table: Table, values: Values | None = None) -> Rows:
         values, n = self.values(table) if values is None else values, table.length
         widths = {"fixed effects and surfaces": self.n_columns, "smooths": 5 * len(self.smooths)}
-        check_rows_fit(n, widths | {"group effects": sum(g.matrix.width for g in self.groupings)})
+        check_rows_fit(n, widths | {"group effects": sum(g.width for g in self.groupings)})
         columns, dense = np.empty((self.n_columns, n)), [t for t in self.terms if t.n_columns]
         for at in chunks(n, max(self.n_columns, self.fixed.matrix.width)):
             np.concatenate([term.columns(values, at) for term in dense], out=columns[:, at])

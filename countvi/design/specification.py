@@ -21,6 +21,8 @@ from countvi.terms.groups import Grouping, check_whole_labels
 from countvi.terms.knots import choose_basis, declared_ranges, requested_k
 from countvi.terms.limits import MAX_GROUP_EFFECTS, SMALLER_SMOOTH, check_dense_size
 from countvi.terms.smooths import Smooth, supplied_terms
+from countvi.terms.structured.areas import area_effect
+from countvi.terms.structured.series import time_effect
 from countvi.terms.variables import ModelMatrix, Variable
 
 Inputs = tuple[tuple[Variable, ...], Variable | None]  # a smooth's axes and its by=
@@ -53,7 +55,11 @@ def build_predictor(
         for term, (axes, by) in inputs.items()
     )
     groupings = tuple(_grouping(group, formula, coder) for group in formula.groups)
-    return Predictor((FixedEffects(fixed), *smooths, *groupings), formula.offsets)
+    structured = (
+        (area_effect if call.function == "bym2" else time_effect)(call, survey, context, notes)
+        for call in formula.structured
+    )
+    return Predictor((FixedEffects(fixed), *smooths, *groupings, *structured), formula.offsets)
 
 
 def _fixed_matrix(
@@ -111,7 +117,8 @@ def _check_size(
 def _check_distinct(formula: Formula) -> None:
     """Variables are kept by name, so a column named `log(x)` would stand in for the call."""
     variables = [expression.name for expression in {*formula.variables, *predictors(formula)}]
-    for names in (variables, list(map(interaction_name, formula.groups))):
+    groups = [*map(interaction_name, formula.groups), *(call.name for call in formula.structured)]
+    for names in (variables, groups):
         if len(set(names)) < len(names):
             name = Counter(names).most_common(1)[0][0]
             raise FormulaError(f"{name!r} is both a column and a term's name. Rename the column.")

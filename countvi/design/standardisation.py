@@ -60,7 +60,7 @@ def measure_rows(
     """The weighted sum of each raw column, each block's scale, and each grouping's parents."""
     groupings, placed = predictor.groupings, penalised.placements(predictor)
     pairs = groups.possible_nestings(groupings, streaming)
-    sizes = [len(grouping.known) for grouping in groupings]
+    sizes = [grouping.n_levels for grouping in groupings]
     totals = rows.fold(partial(_totals, placed, pairs, sizes), _merge_totals)
     within: list[dict[int, Codes]] = [{} for _ in groupings]
     for (child, parent), table in zip(pairs, totals.parents, strict=True):

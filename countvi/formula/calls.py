@@ -1,12 +1,13 @@
-"""The calls that countvi reads itself: `s()`, `offset()`, and habits brought from R."""
+"""The calls that countvi reads itself: `s()`, `ar1()` and the like, and habits brought from R."""
 
 import ast
 
 from countvi.errors import FormulaError
 from countvi.formula.expression import Expression, function_name
-from countvi.formula.formula import SmoothCall
+from countvi.formula.formula import SmoothCall, StructuredCall
 from countvi.formula.syntax import suggestion
 
+STRUCTURED = {"ar1": ("by",), "rw": ("by", "order"), "bym2": ("graph",)}  # with their options
 _OPTIONS = ("k", "by", "period", "bs")
 _ACCEPTED_BASES = ("cr", "cs", "ps", "tp", "ts", "bs")
 _CYCLIC_BASES = ("cc", "cp")
@@ -23,7 +24,10 @@ _FOREIGN_FUNCTIONS = {
     "cbind": "the response is one column of counts, and exposure= takes the totals",
     "diag": "write (1 + x || g) for uncorrelated effects",
     "us": "write (1 + x | g), whose covariance is unstructured",
-    "ar1": "there are no autoregressive terms, and s(time) or s(time, by=g) is the nearest",
+    "ar": "write ar1(time), or ar1(time, by=g)",
+    "rw1": "write rw(time)",
+    "rw2": "write rw(time, order=2)",
+    **dict.fromkeys(("bym", "car", "icar", "besag"), "write bym2(area, graph=neighbours)"),
     "lag": "a row must not depend on other rows, so make the lagged column first",
 }
 _FOREIGN_OPTIONS = {
@@ -36,12 +40,17 @@ _FOREIGN_OPTIONS = {
 }
 
 
+def term_functions(context_names: frozenset[str]) -> set[str]:
+    """The calls that are terms. A function in `context=` keeps its name, but for s and offset."""
+    return {"s", "offset"} | {*STRUCTURED} - context_names
+
+
 def refuse_foreign_calls(expression: Expression, context_names: frozenset[str]) -> None:
     for call in expression.calls:
         name = function_name(call)
         if name in _FOREIGN_FUNCTIONS and name not in context_names:
             raise FormulaError(f"{name}() is not supported: {_FOREIGN_FUNCTIONS[name]}.")
-        if name in ("s", "offset") and call is not expression.tree:
+        if name in term_functions(context_names) and call is not expression.tree:
             raise FormulaError(f"In {expression.text}, {name}() must be a term of its own.")
 
 
@@ -52,13 +61,43 @@ def read_offset(expression: Expression) -> Expression:
     raise FormulaError(f"{expression.text} must have one argument, as in offset(log(hours)).")
 
 
-def read_smooth(expression: Expression) -> SmoothCall:
-    call, text = expression.tree, expression.text
+def read_structured(expression: Expression) -> StructuredCall:
+    function, text = str(expression.function), expression.text
+    (variables, options), allowed = _arguments(expression), STRUCTURED[function]
+    usage = "bym2(area, graph=neighbours)" if function == "bym2" else f"{function}(time, by=g)"
+    if len(variables) != 1 or not variables[0].names or _has_bar(variables[0]):
+        raise FormulaError(f"{text} takes one unquoted column, then named options: {usage}.")
+    for name in options:
+        if name not in allowed:
+            raise FormulaError(
+                f"{text} has no option {name!r}.{suggestion(name, allowed)} It takes "
+                f"{' and '.join(f'{each}=' for each in allowed)}."
+            )
+    if function == "bym2" and not ("graph" in options and options["graph"].is_column):
+        raise FormulaError(
+            f"{text} needs graph=, with the unquoted name of an entry of context=: {usage}."
+        )
+    variable, by = variables[0].inner, _read_by(options.get("by"))[0]
+    if by and variable in (by, *(by.crossed if by.function == "interaction" else ())):
+        raise FormulaError(f"In {text}, by= names the series, so it must differ from the time.")
+    return StructuredCall(function, variable, by, options.get("order") or options.get("graph"))
+
+
+def _has_bar(expression: Expression) -> bool:
+    return isinstance(getattr(expression.tree, "op", None), ast.BitOr)
+
+
+def _arguments(expression: Expression) -> tuple[tuple[Expression, ...], dict[str, Expression]]:
+    call = expression.tree
     assert isinstance(call, ast.Call)
     options = {str(option.arg): Expression.of(option.value) for option in call.keywords}
     if len(options) < len(call.keywords):
-        raise FormulaError(f"{text} gives an option twice. Remove one.")
-    variables = tuple(Expression.of(argument) for argument in call.args)
+        raise FormulaError(f"{expression.text} gives an option twice. Remove one.")
+    return tuple(Expression.of(argument) for argument in call.args), options
+
+
+def read_smooth(expression: Expression) -> SmoothCall:
+    text, (variables, options) = expression.text, _arguments(expression)
     _check_variables(text, variables, cyclic="period" in options)
     basis = _read_basis(text, variables, options)
     for name in options:

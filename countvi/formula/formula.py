@@ -32,6 +32,25 @@ class SmoothCall:
 
 
 @dataclass(frozen=True)
+class StructuredCall:
+    """One `ar1(...)`, `rw(...)` or `bym2(...)`."""
+
+    function: str
+    variable: Expression  # the time, or the area
+    by: Expression | None = None
+    option: Expression | None = None  # a walk's order=, or the graph=
+
+    @property
+    def name(self) -> str:
+        name = f"{self.function}({self.variable.name})"
+        return name if self.by is None else f"{name}:{self.by.name}"
+
+    @property
+    def inputs(self) -> Interaction:
+        return (self.variable, self.by) if self.by else (self.variable,)
+
+
+@dataclass(frozen=True)
 class Bar:
     """One `(effects | group)`, where the group is a variable or an interaction of several."""
 
@@ -48,6 +67,7 @@ class Formula:
     offsets: tuple[Expression, ...] = ()
     smooths: tuple[SmoothCall, ...] = ()
     bars: tuple[Bar, ...] = ()
+    structured: tuple[StructuredCall, ...] = ()
 
     @cached_property
     def variables(self) -> list[Expression]:

@@ -1,4 +1,4 @@
-"""Splits a formula into its response, fixed terms, offsets, smooths and bars."""
+"""Splits a formula into its response, fixed terms, offsets, smooths, bars and other terms."""
 
 import re
 from collections import Counter
@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from countvi.errors import FormulaError
-from countvi.formula.calls import read_offset, read_smooth, refuse_foreign_calls
+from countvi.formula import calls
 from countvi.formula.expansion import expand
 from countvi.formula.expression import Expression
-from countvi.formula.formula import Bar, Formula, Interaction, SmoothCall
+from countvi.formula.formula import Bar, Formula, Interaction, SmoothCall, StructuredCall
 from countvi.formula.syntax import closing_brackets, error_at, suggestion
 
 _WORD = re.compile(r"[\w.]+")
@@ -28,7 +28,16 @@ class _Bracket:
     bars: tuple[Bar, ...]
 
 
-_Atom = Expression | _Bracket
+@dataclass(frozen=True)
+class _Call:
+    """A call that is a term, and no calculation."""
+
+    text: str
+    function: str
+    expression: Expression
+
+
+_Atom = Expression | _Bracket | _Call
 
 
 def parse(
@@ -74,29 +83,39 @@ def _sorted_out(text: str, response: Expression, terms: list[tuple[_Atom, ...]])
     offsets: list[Expression] = []
     smooths: list[SmoothCall] = []
     bars: list[Bar] = []
+    structured: list[StructuredCall] = []
     for term in terms:
         match term:
             case (_Bracket() as bracket,):
                 bars += bracket.bars
-            case (Expression(function="s") as call,):
-                smooths.append(read_smooth(call))
-            case (Expression(function="offset") as call,):
-                offsets.append(read_offset(call))
+            case (_Call(_, "offset", call),):
+                offsets.append(calls.read_offset(call))
+            case (_Call(_, function, call),) if function in calls.STRUCTURED:
+                structured.append(calls.read_structured(call))
+            case (_Call(_, _, call),):
+                smooths.append(calls.read_smooth(call))
             case _:
                 fixed.append(_plain(term))
-    if (response,) in fixed or any(response in smooth.variables for smooth in smooths):
+    inputs = [smooth.variables for smooth in smooths] + [call.inputs for call in structured]
+    if (response,) in fixed or any(response in each for each in inputs):
         raise FormulaError(f"The response {response.name!r} is also a predictor. Remove it.")
-    return Formula(text, response, tuple(fixed), tuple(offsets), _apart(smooths), _merged(bars))
+    _check_once([call.name for call in structured], "terms")
+    others = tuple(offsets), _apart(smooths), _merged(bars), tuple(structured)
+    return Formula(text, response, tuple(fixed), *others)
 
 
 def _apart(smooths: list[SmoothCall]) -> tuple[SmoothCall, ...]:
     """With the period in a cycle's name, where its variable has a trend or another cycle too."""
     plain = Counter(smooth.name for smooth in smooths)
     named = tuple(replace(smooth, shows_period=plain[smooth.name] > 1) for smooth in smooths)
-    for name, count in Counter(smooth.name for smooth in named).items():
-        if count > 1:
-            raise FormulaError(f"The formula has two smooths {name}. Keep one.")
+    _check_once([smooth.name for smooth in named], "smooths")
     return named
+
+
+def _check_once(names: list[str], noun: str) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise FormulaError(f"The formula has two {noun} {name}. Keep one.")
 
 
 def _merged(bars: list[Bar]) -> tuple[Bar, ...]:
@@ -108,10 +127,11 @@ def _merged(bars: list[Bar]) -> tuple[Bar, ...]:
 
 def _plain(term: tuple[_Atom, ...]) -> Interaction:
     for atom in term:
-        if isinstance(atom, _Bracket) or atom.function in ("s", "offset"):
+        if not isinstance(atom, Expression):
             raise FormulaError(
                 f"{atom.text} must be a term of its own, added with +. For a curve per level, "
-                "write s(x, by=g); for a slope per group, (1 + x | g)."
+                "write s(x, by=g); for a series per level, ar1(t, by=g); for a slope per group, "
+                "(1 + x | g)."
             )
     return tuple(atom for atom in term if isinstance(atom, Expression))
 
@@ -204,7 +224,9 @@ class _Reader:
 
     def _code(self, start: int, end: int) -> str:
         expression = Expression.parse(self.text[start:end])
-        refuse_foreign_calls(expression, self.context_names)
+        calls.refuse_foreign_calls(expression, self.context_names)
+        if (function := expression.function) in calls.term_functions(self.context_names):
+            return self._stand_in(_Call(expression.text, function, expression))
         return self._stand_in(expression)
 
     def _bracket(self, start: int, close: int) -> str:

@@ -17,11 +17,14 @@ from countvi.design.penalised import laid_out
 from countvi.design.predictor import Predictor
 from countvi.errors import FormulaError
 from countvi.formula import Expression
-from countvi.model.layout import Layout, Part
+from countvi.model.layout import Layout, Part, Series
 from countvi.terms.fixed import FixedEffects, GivenBlock
 from countvi.terms.groups import Grouping
 from countvi.terms.smooths import Smooth
 from countvi.terms.splines import Spline
+from countvi.terms.structured.areas import AreaEffect
+from countvi.terms.structured.clock import Clock
+from countvi.terms.structured.series import TimeEffect
 from countvi.terms.surface import Surface
 from countvi.terms.term import Term
 from countvi.terms.variables import ModelMatrix, Product, Variable
@@ -204,12 +207,47 @@ def _read_grouping(state: State, variables: Variables) -> Grouping:
     )
 
 
+_CLOCK = ("scale", "origin", "step", "zone", "day", "time_of_day")
+_SERIES = ("name", "order", "series", "steps", "fitted")
+
+
+def _time(term: TimeEffect) -> State:
+    return {
+        "expressions": [_expression(expression) for expression in term.by],
+        "clock": {key: getattr(term.clock, key) for key in _CLOCK},
+        "levels": _labels(term.series_levels.labels) if term.series_levels else None,
+        **{key: getattr(term.dependence, key) for key in _SERIES},
+    }
+
+
+def _read_time(state: State, variables: Variables) -> TimeEffect:
+    return TimeEffect(
+        state["name"],
+        tuple(map(_read_expression, state["expressions"])),
+        Clock(*(state["clock"][key] for key in _CLOCK)),
+        Levels(labels) if (labels := _read_labels(state["levels"])) else None,
+        Series(*(state[key] for key in _SERIES)),
+    )
+
+
+def _area(term: AreaEffect) -> State:
+    areas = {"expression": _expression(term.by[0]), "levels": _labels(term.known.labels)}
+    return {"name": term.name, "edges": term.edges, **areas}
+
+
+def _read_area(state: State, variables: Variables) -> AreaEffect:
+    by, known = (_read_expression(state["expression"]),), _read_labels(state["levels"]) or []
+    return AreaEffect(state["name"], by, Levels(known), state["edges"])
+
+
 # A new kind of term adds a line here: its class, its writer and its reader.
 _TERMS: dict[str, tuple[type[Term], Any, Any]] = {
     "fixed": (FixedEffects, _fixed, _read_fixed),
     "given": (GivenBlock, _given, _read_given),
     "smooth": (Smooth, _smooth, _read_smooth),
     "grouping": (Grouping, _grouping, _read_grouping),
+    "time": (TimeEffect, _time, _read_time),
+    "area": (AreaEffect, _area, _read_area),
 }
 
 

@@ -63,7 +63,7 @@ def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
     return {
         grouping.name: pd.DataFrame(
             values.T,
-            grouping.levels.rename(grouping.name),
+            grouping.levels.copy(),
             pd.MultiIndex.from_product([grouping.effects, STATISTICS]),
             copy=True,
         )

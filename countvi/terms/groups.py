@@ -14,7 +14,7 @@ from countvi.data.column import Column
 from countvi.data.levels import Levels, crossed
 from countvi.data.notes import Notes
 from countvi.data.table import Table
-from countvi.errors import DataError
+from countvi.errors import DataError, FormulaError
 from countvi.formula import Expression, Interaction
 from countvi.model.layout import Covariance, GroupEffects
 from countvi.model.rows import Membership
@@ -26,9 +26,63 @@ UNKNOWN = -1
 _EXACT = 2.0**53  # floats hold every whole number up to this
 
 
-@dataclass(frozen=True, eq=False)
-class Grouping(Term):
+class GroupTerm(Term):
+    """A term that gives each row one level, with effects of its own: one of `Layout.groups`."""
+
     is_random = True
+
+    name: str
+    by: Interaction
+
+    @property
+    def n_levels(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def levels(self) -> pd.Index:
+        """Named, and in the order of their codes."""
+        raise NotImplementedError
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """The names of those that are reported for each level."""
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        """The number of values that it gives a row."""
+        return len(self.effects)
+
+    @property
+    def inputs(self) -> tuple[Variable, ...]:
+        return ()
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [*super().expressions, *self.by]
+
+    def codes(self, values: Values) -> Codes:
+        """Each row's level. Unseen levels get codes past the known ones."""
+        return values[self._key]
+
+    def read(self, table: Table, values: dict[str, Array]) -> None:
+        super().read(table, values)
+        values[self._key] = self._codes(table) if table.length else np.zeros(0, np.intp)
+
+    def factor(self, within: dict[int, Codes]) -> GroupEffects:
+        raise NotImplementedError
+
+    def _codes(self, table: Table) -> Codes:
+        raise NotImplementedError
+
+    @property
+    def _key(self) -> str:
+        return f"`|{self.name}"  # no variable's name starts with a backtick and a bar
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping(GroupTerm):
+    """Exchangeable levels: the right side of one or more bars."""
 
     name: str
     by: Interaction
@@ -38,9 +92,13 @@ class Grouping(Term):
     basis: Array  # block-diagonal: reported effects = basis @ internal ones
 
     @property
+    def n_levels(self) -> int:
+        return len(self.known)
+
+    @property
     def levels(self) -> pd.Index:
-        """In the order of their codes. Those of `a:b` are text, such as "north:3"."""
-        return self.known.index
+        """Those of `a:b` are text, such as "north:3"."""
+        return self.known.index.rename(self.name)
 
     @property
     def effects(self) -> tuple[str, ...]:
@@ -49,18 +107,6 @@ class Grouping(Term):
     @property
     def inputs(self) -> tuple[Variable, ...]:
         return self.matrix.variables
-
-    @property
-    def expressions(self) -> list[Expression]:
-        return [*super().expressions, *self.by]
-
-    def codes(self, values: Values) -> Codes:
-        """Each row's level. Unseen levels get the codes after the known ones."""
-        return values[self._key]
-
-    def read(self, table: Table, values: dict[str, Array]) -> None:
-        super().read(table, values)
-        values[self._key] = self._coded(table)[0] if table.length else np.zeros(0, np.intp)
 
     def check(self, table: Table, values: Values, notes: Notes) -> None:
         if unseen := self._unseen(table, values):
@@ -111,9 +157,8 @@ class Grouping(Term):
         )
         return GroupEffects(self.name, len(self.known), covariances, within)
 
-    @property
-    def _key(self) -> str:
-        return f"`|{self.name}"  # no variable's name starts with a backtick and a bar
+    def _codes(self, table: Table) -> Codes:
+        return self._coded(table)[0]
 
     def _coded(self, table: Table) -> tuple[Codes, list[Any]]:
         columns = [table.column(expression) for expression in self.by]
@@ -127,6 +172,12 @@ class Grouping(Term):
     def _runs(self) -> list[slice]:
         ends = np.cumsum(self.sizes).tolist()
         return [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
+
+
+def refuse_structured(groups: tuple[GroupEffects, ...], fitter: str, remedy: str) -> None:
+    for group in groups:
+        if group.dependence is not None:
+            raise FormulaError(f"{fitter} cannot fit {group.name}. {remedy}")
 
 
 def check_whole_labels(name: str, labels: list[Any], notes: Notes) -> None:
@@ -144,13 +195,14 @@ def _check_exact(column: Column, name: str) -> None:
         )
 
 
-def possible_nestings(groupings: tuple[Grouping, ...], streaming: bool) -> list[tuple[int, int]]:
+def possible_nestings(groupings: tuple[GroupTerm, ...], streaming: bool) -> list[tuple[int, int]]:
     """(child, parent) pairs. In a stream only `a:b` in `a` is sure to hold for later rows."""
     return [
         (i, j)
         for i, child in enumerate(groupings)
         for j, parent in enumerate(groupings)
-        if i != j and len(child.known) >= len(parent.known)
+        if i != j and child.n_levels >= parent.n_levels
+        if isinstance(child, Grouping) and isinstance(parent, Grouping)
         if not streaming or set(parent.by) < set(child.by)
     ]
 

@@ -60,6 +60,12 @@ def test_smooths_and_offsets_leave_the_fixed_terms():
     assert [offset.text for offset in formula.offsets] == ["log(offset)"]
 
 
+def test_structured_effects_give_way_to_a_function_in_the_context():
+    formula = parse("y ~ ar1(t) + rw(t, by=a:b, order=2) + bym2(C(g), graph=w)")
+    assert [call.name for call in formula.structured] == ["ar1(t)", "rw(t):a:b", "bym2(g)"]
+    assert names(parse("y ~ rw(t):g", context_names=["rw"]).fixed) == ["1", "rw(t):g"]
+
+
 def test_a_dot_stands_for_the_other_columns():
     assert names(parse("y ~ . - b", ["a", "y", "b", "c d"]).fixed) == ["1", "a", "c d"]
     assert names(parse("y ~ . - e - y", ["a", "y", "e"], taken=["e"]).fixed) == ["1", "a"]
@@ -99,6 +105,13 @@ def test_odd_names_survive_being_written_out(name):
         ("y ~ s(x, by=f:log(z))", r"interaction\(a, b\)"),
         ("y ~ s(x, by=x:g)", "must differ"),
         ("y ~ s(x, bs='cc')", "period="),
+        ("y ~ ar1(t + 0 | g)", r"ar1\(time, by=g\)"),
+        ("y ~ ar1(t):g", r"ar1\(t, by=g\)"),
+        ("y ~ ar1(t, order=2)", "no option 'order'"),
+        ("y ~ ar1(t, by=t)", "must differ"),
+        ("y ~ rw(t) + rw(t, order=2)", "two terms"),
+        ("y ~ rw2(t)", "order=2"),
+        ("y ~ bym2(area, graph='w')", "unquoted name"),
         ("y ~ factor(g)", r"C\(g\)"),
         ("y ~ x^2", r"I\(x\*\*2\)"),
         ("y ~ I(x^2)", r"\*\*"),
@@ -143,6 +156,7 @@ def test_arbitrary_text_parses_or_gives_a_formula_error():
         *"xg01+-*/:^|()[]{}`'~.,= \\\n%é\0",
         "s(",
         "C(",
+        *("ar1(", "rw(t,", "bym2(g,", "order=2)", "graph=w)"),
         "**",
         "||",
         "k=2",

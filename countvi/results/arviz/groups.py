@@ -125,7 +125,9 @@ def _add_group_effects(out: Group, design: Design, drawn: Draws) -> None:
     factors = zip(design.groupings, design.layout.groups, drawn.groups, strict=True)
     for grouping, factor, internal in factors:
         names = [name for covariance in factor.covariances for name in covariance.names]
-        for name, row in zip(names, grouping.basis, strict=True):
+        for name, row in zip(
+            names, getattr(grouping, "basis", np.eye(grouping.width)), strict=True
+        ):
             values = np.einsum("d,jdn->jn", row, internal[..., : factor.n_levels])
             out.add(name, values, (grouping.name, grouping.levels))
 
