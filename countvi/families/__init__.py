@@ -1,13 +1,26 @@
 """Distributions of counts. No other folder names one."""
 
+from countvi.families.binomial import BetaBinomial, Binomial
+from countvi.families.conway_maxwell import ConwayMaxwellPoisson
 from countvi.families.family import Family
-from countvi.families.negative_binomial import NegativeBinomial
+from countvi.families.negative_binomial import LinearNegativeBinomial, NegativeBinomial
 from countvi.families.poisson import Poisson
 
 __all__ = ["FAMILIES", "Family", "family_named"]
 
-FAMILIES: dict[str, Family] = {family.name: family for family in (NegativeBinomial(), Poisson())}
-_SPELLINGS = {"nb": "negbin", "nb2": "negbin", "nbinom2": "negbin"}
+FAMILIES: dict[str, Family] = {
+    family.name: family
+    for family in (
+        NegativeBinomial(),
+        Poisson(),
+        LinearNegativeBinomial(),
+        ConwayMaxwellPoisson(),
+        Binomial(),
+        BetaBinomial(),
+    )
+}
+_SPELLINGS = dict.fromkeys(("nb", "nb2", "nbinom2"), "negbin")
+_SPELLINGS |= dict.fromkeys(("nb1", "nbinom1"), "negbin1")
 
 
 def family_named(family: str | Family) -> Family:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from countvi.arrays import Array
 
@@ -38,6 +38,8 @@ class Family:
     has_kappa = False
     has_trials = False
     is_log_concave = False  # in η, at every κ
+    # Below this η, the log probability of a zero is too near 0 to keep its digits.
+    least_eta = -20.0
 
     def log_density(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         """The log probability of y. The arguments broadcast."""
@@ -69,6 +71,27 @@ class Family:
         with np.errstate(over="ignore"):
             return np.exp(eta) if self.link == "log" else expit(eta)
 
+    def overall_eta(self, rate: float) -> float:
+        """The η of a constant model with this count for each unit of exposure, or each trial."""
+        return float(np.log(rate) if self.link == "log" else logit(rate))
+
+    def first_site(
+        self, y: Array, trials: Array, overall: Array, log_kappa: Array
+    ) -> tuple[Array, Array]:
+        """A working response and its weight, from counts nudged off their limits as in any GLM."""
+        if self.link == "log":
+            guess = y + np.exp(np.clip(overall, np.log(0.05), np.log(0.5)))
+            weight = guess / self.rough_dispersion(guess, log_kappa, trials)
+            return np.log(guess) + y / guess - 1, weight
+        share = (y + np.clip(expit(overall), 0.05, 0.95)) / (trials + 1)
+        weight = np.maximum(trials, 1e-6) * share * (1 - share)
+        response = logit(share) + (y - trials * share) / weight
+        return response, weight / self.rough_dispersion(trials * share, log_kappa, trials)
+
+    def rough_dispersion(self, mean: Array, log_kappa: Array, trials: Array) -> Array:
+        """About how many times the Poisson's or the binomial's variance this family has."""
+        return 1 + self.has_kappa * mean * np.exp(-log_kappa)
+
     def kappa_scale(self, mean_count: float) -> float:
         """Up to about here, the default prior is flat in log κ."""
         return 100 * max(1.0, mean_count)
@@ -76,6 +99,8 @@ class Family:
 
 class CompiledFamily(Family):
     """A family whose `derivatives` are a kernel, and so the one statement of its density."""
+
+    least_eta = -100.0
 
     def log_density(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         arrays = np.broadcast_arrays(y, eta, log_kappa, trials)

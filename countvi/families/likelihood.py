@@ -3,9 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from countvi.arrays import Array
 from countvi.families.family import Family, Sites
+from countvi.families.logistic import logistic_moments, softplus
+from countvi.families.quadrature import LARGEST_ETA, WIDEST_LOG_KAPPA, integrate
+from countvi.numerics.compiler import kernel
+from countvi.numerics.elementary import expm1, log
+
+# For a start: about what one row tells of a logit or of log κ, and how much a zero that may not
+# be the family's counts for η.
+_FIRST_WEIGHT = 0.2
+_FIRST_SHARE_OF_ZERO = {None: 1.0, "zi": 0.5, "hurdle": 1e-6}
 
 
 @dataclass(frozen=True)
@@ -30,6 +40,11 @@ class Likelihood:
     def is_log_concave(self) -> bool:
         return self.family.is_log_concave and len(self.parts) == 1 and not self.truncated
 
+    @property
+    def lacks_zeros(self) -> bool:
+        """Whether the family's own zeros are cut off."""
+        return self.truncated or self.zeros == "hurdle"
+
     def sites(
         self,
         y: Array,
@@ -42,28 +57,135 @@ class Likelihood:
         """Under Normal predictors with these means (parts, batch, n) and covariances
         (parts, parts, batch, n), and a log κ for each of the batch. Without `bend`, the second
         derivative in log κ may be left at zero. `saturated` is left out."""
-        sites = self.family.expectations(y, mean[0], covariance[0, 0], log_kappa, trials)
-        assert sites is not None
-        return sites
+        data = y, trials, mean, covariance, log_kappa = tuple(
+            np.ascontiguousarray(x, float) for x in (y, trials, mean, covariance, log_kappa)
+        )
+        known, parts = None, len(mean)
+        if not (self.lacks_zeros or self.dispersion):
+            known = self.family.expectations(y, mean[0], covariance[0, 0], log_kappa, trials)
+        if known is not None and parts == 1:
+            return known
+        shape = mean.shape
+        out = np.zeros((3, *shape[1:])), np.zeros(shape), np.zeros((parts, *shape)), np.zeros(shape)
+        if known is not None:
+            out[0][:], out[1][0], out[3][0] = known.value, known.gradient[0], known.skew[0]
+            out[2][0, 0], rows = known.precision[0, 0], np.flatnonzero(y == 0)
+        else:
+            rows = np.flatnonzero(y) if self.zeros == "hurdle" else np.arange(len(y))
+        kappa_part, zero_part = (parts - 1) * self.dispersion, int(self.zeros == "zi")
+        bend = bool(bend and self.has_kappa)
+        integrate(self._count_terms, rows, data, kappa_part, zero_part, bend, out)
+        if self.zeros:
+            moments = logistic_moments(mean[1], covariance[1, 1])
+            _add_logistic_sites(y, mean[1], moments, self.zeros == "hurdle", *out)
+        return Sites(*out)
 
     def derivatives(
         self, y: Array, trials: Array, predictors: Array, log_kappa: Array
     ) -> tuple[Array, Array]:
         """At predictors of shape (parts, batch, n): the log-likelihood without `saturated`,
         (batch, n), and its gradient, of the predictors' shape."""
-        batch, n = predictors.shape[1:]
-        y, trials, log_kappa = np.tile(y, batch), np.tile(trials, batch), log_kappa.repeat(n)
-        out = self.family.derivatives(y, predictors.ravel(), log_kappa, trials)
-        return out[0].reshape(batch, n), out[1].reshape(predictors.shape)
+        parts, batch, n = predictors.shape
+        nodes, predictors = np.empty((4, batch * n)), np.ascontiguousarray(predictors)
+        _flatten(y, trials, predictors, log_kappa, self.dispersion, nodes)
+        terms = self._count_terms(nodes[0], nodes[1], nodes[2], nodes[3])
+        if self.zeros:
+            terms, counts = np.empty((4, batch * n)), np.ascontiguousarray(terms)
+            _add_zeros(nodes[0], predictors[1].ravel(), counts, self.zeros == "hurdle", terms)
+        return terms[0].reshape(batch, n), terms[1 : 1 + parts].reshape(parts, batch, n)
 
     def saturated(self, y: Array, log_kappa: Array) -> Array:
         """What those two leave out, as `Family.saturated`. It is zero with a dispersion model."""
         return np.zeros((2, len(y))) if self.dispersion else self.family.saturated(y, log_kappa)
 
     def first_sites(self, y: Array, trials: Array, overall: Array, log_kappa: float) -> Sites:
-        """Where a fit starts: weighted least squares on the transformed counts, nudged off zero
-        as in any GLM. `overall`, (parts, 1, n), is the constant model with its offsets."""
-        guess = y + np.clip(np.exp(overall), 0.05, 0.5)
-        precision = guess / (1 + guess * np.exp(-log_kappa))
-        gradient = precision * (np.log(guess) + y / guess - 1 - overall)
-        return Sites(np.zeros((3, 1, len(y))), gradient, precision[None], np.zeros_like(gradient))
+        """Where a fit starts: weighted least squares, with positive weights. `overall`,
+        (parts, 1, n), is the constant model with its offsets. Inflation and dispersion stay
+        there, since they can be told only once the means are known."""
+        parts, zero = len(overall), y == 0
+        shape = np.clip(overall[-1], -10, 10) if self.dispersion else np.array(log_kappa)
+        response, weight = self.family.first_site(y, trials, overall[0], shape)
+        weights, gradient = np.full(overall.shape, _FIRST_WEIGHT), np.zeros(overall.shape)
+        weights[0] = weight * np.where(zero, _FIRST_SHARE_OF_ZERO[self.zeros], 1)
+        gradient[0] = weights[0] * (response - overall[0])
+        if self.zeros == "hurdle":
+            gradient[1] = zero - expit(overall[1])
+        precision = np.eye(parts)[:, :, None, None] * weights
+        return Sites(np.zeros((3, 1, len(y))), gradient, precision, np.zeros_like(gradient))
+
+    def _count_terms(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        """As `Family.derivatives`, with the truncation, and all that depends on a modelled κ."""
+        family = self.family
+        held = np.maximum(eta, family.least_eta) if self.lacks_zeros else eta
+        terms = family.derivatives(y, held, log_kappa, trials)
+        if self.dispersion:
+            terms[::2] += family.saturated(y, log_kappa)
+        if self.lacks_zeros:
+            at_zero = family.derivatives(np.zeros(len(y)), held, log_kappa, trials)
+            _truncate(eta, held, at_zero, terms)
+        return terms
+
+
+@kernel
+def _flatten(
+    y: Array, trials: Array, predictors: Array, log_kappa: Array, dispersion: bool, nodes: Array
+) -> None:
+    n, last = len(y), len(predictors) - 1
+    for b in range(predictors.shape[1]):
+        for i in range(n):
+            at, shape = b * n + i, predictors[last, b, i] if dispersion else log_kappa[b]
+            nodes[0, at], nodes[3, at] = y[i], trials[i]
+            nodes[1, at] = min(predictors[0, b, i], LARGEST_ETA)
+            nodes[2, at] = min(max(shape, -WIDEST_LOG_KAPPA), WIDEST_LOG_KAPPA)
+
+
+@kernel
+def _truncate(eta: Array, held: Array, at_zero: Array, terms: Array) -> None:
+    """Divides by 1 - P(0). Below the η that was held, it goes on as a straight line."""
+    for i in range(len(eta)):
+        positive = max(-expm1(at_zero[0, i]), 1e-300)
+        odds = (1 - positive) / positive
+        gradient = terms[1, i] + odds * at_zero[1, i]
+        terms[0, i] += gradient * (eta[i] - held[i]) - log(positive)
+        terms[1, i], terms[2, i] = gradient, terms[2, i] + odds * at_zero[2, i]
+
+
+@kernel
+def _add_zeros(y: Array, zeta: Array, counts: Array, hurdle: bool, out: Array) -> None:
+    """The log-likelihood, and its derivatives in η, ζ and log κ."""
+    # Short loops, since one with all of these arrays would not be vectorised.
+    for i in range(len(y)):
+        gap = np.inf if hurdle else zeta[i] - counts[0, i]
+        up, down, share, rest = softplus(gap if y[i] == 0 else -np.inf)
+        out[0, i] = down if (y[i] == 0) & (gap > 0) else counts[0, i] + up
+        out[2, i], out[3, i] = share, rest
+    for i in range(len(y)):
+        not_extra, extra, chance, _ = softplus(zeta[i])
+        out[0, i] -= extra if (y[i] == 0) & (hurdle | (zeta[i] > counts[0, i])) else not_extra
+        out[2, i] -= chance
+    for i in range(len(y)):
+        rest = out[3, i]
+        out[1, i], out[3, i] = rest * counts[1, i], rest * counts[2, i]
+
+
+@kernel
+def _add_logistic_sites(
+    y: Array,
+    zeta: Array,
+    moments: Array,
+    hurdle: bool,
+    value: Array,
+    gradient: Array,
+    precision: Array,
+    skew: Array,
+) -> None:
+    """Adds the sites of -softplus(ζ), and of ζ itself for a hurdle's zeros."""
+    for b in range(len(zeta)):
+        for i in range(len(y)):
+            up, down, _, _ = softplus(zeta[b, i])
+            value[0, b, i] -= (down if hurdle & (y[i] == 0) else up) + moments[0, b, i]
+        for i in range(len(y)):
+            above, zero, tail = zeta[b, i] > 0, hurdle & (y[i] == 0), moments[1, b, i]
+            gradient[1, b, i] += zero - 1 + tail if above else zero - tail
+            precision[1, 1, b, i] += moments[2, b, i]
+            skew[1, b, i] += -moments[3, b, i] if above else moments[3, b, i]

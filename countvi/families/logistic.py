@@ -9,7 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
 from countvi.arrays import Array
-from countvi.numerics.compiler import kernel
+from countvi.numerics.compiler import inlined, kernel
 from countvi.numerics.elementary import exp, expm1, log1p
 
 # Up to each variance, the rule that keeps the error under about 1e-6: a series, and then so many
@@ -41,6 +41,15 @@ def logistic_moments(mean: Array, variance: Array) -> Array:
 
 def normal_density(z: Array) -> Array:
     return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+
+
+@inlined
+def softplus(x: float) -> tuple[float, float, float, float]:
+    """softplus(x) and softplus(-x), then the logistic function at x and at -x."""
+    small = exp(-abs(x))
+    bend, larger = log1p(small), 1 / (1 + small)
+    rising, falling = (larger if x > 0 else small * larger), (small * larger if x > 0 else larger)
+    return bend + (x if x > 0 else 0.0), bend - (0.0 if x > 0 else x), rising, falling
 
 
 @kernel

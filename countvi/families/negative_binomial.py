@@ -1,15 +1,16 @@
-"""The Negative Binomial family, with variance μ + μ²/κ."""
+"""The Negative Binomial families, with variance μ + μ²/κ or μ + μ/κ."""
 
 import numpy as np
 
 from countvi.arrays import Array
 from countvi.families.family import CompiledFamily, Sites
 from countvi.families.logistic import logistic_moments
-from countvi.families.poisson import log_density_at_mean
+from countvi.families.poisson import Poisson, log_density_at_mean
 from countvi.numerics.compiler import inlined, kernel
 from countvi.numerics.elementary import exp, expm1, log, log1p, stirling_error
 
 _LARGEST_EXPONENT = 600.0
+_WIDEST_LOG_SIZE = 300.0  # past it, the log density goes on as a straight line in η
 
 
 class NegativeBinomial(CompiledFamily):
@@ -40,6 +41,27 @@ class NegativeBinomial(CompiledFamily):
         return logistic_moments(psi, variance)
 
 
+class LinearNegativeBinomial(CompiledFamily):
+    """NB1: the Negative Binomial whose size is μκ."""
+
+    name, title, variance_formula = "negbin1", "Negative Binomial (NB1)", "mu + mu/kappa"
+    has_kappa = True
+
+    def derivatives(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        out = np.empty((3, len(y)))
+        linear_deviances(y, eta, log_kappa, out)
+        return out
+
+    def saturated(self, y: Array, log_kappa: Array) -> Array:
+        return Poisson().saturated(y, log_kappa)
+
+    def rough_dispersion(self, mean: Array, log_kappa: Array, trials: Array) -> Array:
+        return 1 + np.exp(-log_kappa)
+
+    def kappa_scale(self, mean_count: float) -> float:
+        return 100.0
+
+
 @inlined
 def _terms(
     y: float, eta: float, log_kappa: float, kappa: float, excess: float, tail: float
@@ -68,14 +90,34 @@ def _deviances(y: Array, eta: Array, log_kappa: Array, out: Array) -> None:
         out[0, i], out[1, i], out[2, i] = terms
 
 
+@inlined
+def _peak(y: float, kappa: float) -> tuple[float, float]:
+    """The log density at mean y, less the Poisson's, and its derivative in log κ."""
+    after, after_slope = stirling_error(y + kappa)
+    before, before_slope = stirling_error(kappa)
+    value = (after - before) - log1p(y / kappa) / 2
+    slope = kappa * (after_slope - before_slope) + y / (2 * (y + kappa))
+    return (value if y > 0 else 0.0), (slope if y > 0 else 0.0)
+
+
 @kernel
 def _saturated(y: Array, log_kappa: Array, out: Array) -> None:
     for i in range(len(y)):
-        kappa = exp(log_kappa[i])
-        after, after_slope = stirling_error(y[i] + kappa)
-        before, before_slope = stirling_error(kappa)
-        out[0, i] = log_density_at_mean(y[i]) + (after - before) - log1p(y[i] / kappa) / 2
-        out[1, i] = kappa * (after_slope - before_slope) + y[i] / (2 * (y[i] + kappa))
+        value, out[1, i] = _peak(y[i], exp(log_kappa[i]))
+        out[0, i] = log_density_at_mean(y[i]) + value
+
+
+@kernel
+def linear_deviances(y: Array, eta: Array, log_kappa: Array, out: Array) -> None:
+    for i in range(len(y)):
+        whole = eta[i] + log_kappa[i]
+        log_size = min(max(whole, -_WIDEST_LOG_SIZE), _WIDEST_LOG_SIZE)
+        size, tail, beyond = exp(log_size), 1 / (1 + exp(abs(log_kappa[i]))), whole - log_size
+        value, gradient, slope = _terms(y[i], eta[i] - beyond, log_size, size, 0.0, tail)
+        peak, peak_slope = _peak(y[i], size)
+        gradient += slope + peak_slope
+        out[0, i] = value + peak + gradient * beyond
+        out[1, i], out[2, i] = gradient, slope + peak_slope
 
 
 @kernel
