@@ -13,7 +13,8 @@ from countvi.arrays import State
 from countvi.data.table import describe_missing
 from countvi.design import Design, Training, is_dask, learn
 from countvi.errors import ConvergenceWarning, DataError, warn
-from countvi.fitting import reported
+from countvi.families import FAMILIES
+from countvi.fitting import likelihood_of, reported
 from countvi.inference.convex_stream import ConvexStream
 from countvi.inference.refined_stream import RefinedStream
 from countvi.inference.stages import Settings
@@ -81,7 +82,13 @@ class Stream:
         return int(total) if total.is_integer() else total
 
     def update(
-        self, rows: Any, *, offset: Any = None, exposure: Any = None, weights: Any = None
+        self,
+        rows: Any,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        trials: Any = None,
     ) -> None:
         """Learn from more rows. After an error or Ctrl-C, the stream is as it was before.
 
@@ -92,11 +99,12 @@ class Stream:
         rows
             One row as a dict, or a frame of any size. New levels of a grouping factor join the
             model.
-        offset, exposure, weights
+        offset, exposure, weights, trials
             For these rows, where the warm-up had an array. A column name carries over by itself.
         """
+        extras = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
         with self._updating:
-            self._update(rows, {"offset": offset, "exposure": exposure, "weights": weights})
+            self._update(rows, extras)
 
     def _update(self, rows: Any, extras: dict[str, Any]) -> None:
         now = self._now
@@ -153,9 +161,14 @@ def online(
     offset: Any = None,
     exposure: Any = None,
     weights: Any = None,
+    trials: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     max_iter: int = MAX_ITER,
+    zi: None = None,
+    hurdle: None = None,
+    dispersion: None = None,
+    truncated: bool = False,
 ) -> Stream:
     """Start a real-time fit from a batch of warm-up rows.
 
@@ -171,9 +184,18 @@ def online(
     method
         ``"refined"`` learns κ and the variances as rows arrive. ``"convex"`` is Algorithm 2 of
         Murru and Wand (2026).
-    family, priors, offset, exposure, weights, missing, context, max_iter
-        As in `glmm`.
+    family, priors, offset, exposure, weights, trials, missing, context, max_iter
+        As in `glmm`. The family must be log-concave: Negative Binomial, Poisson or binomial.
+    zi, hurdle, dispersion, truncated
+        Refused: only `glmm` fits these.
     """
+    likelihood = likelihood_of(family, method, truncated, zi, hurdle, dispersion)
+    if not likelihood.is_log_concave:
+        names = ", ".join(repr(name) for name, each in FAMILIES.items() if each.is_log_concave)
+        raise ValueError(
+            f"A stream never sees a row again, which is safe only with the families {names}, and "
+            "without zi=, hurdle=, dispersion= or truncated=. Fit this model with glmm."
+        )
     settings = settings_of(family, method, priors, max_iter)
     settings = replace(settings, smallest_kappa=_SMALLEST_KAPPA)
     training = learn(
@@ -182,6 +204,8 @@ def online(
         offset=offset,
         exposure=exposure,
         weights=weights,
+        trials=trials,
+        likelihood=likelihood,
         missing=missing,
         context=context,
         ranges=ranges,

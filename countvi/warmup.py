@@ -37,7 +37,7 @@ def check_warmup(
     Parameters
     ----------
     formula, warmup, ranges, **options
-        As in `online`. Give any offset, exposure or weights as column names.
+        As in `online`. Give any offset, exposure, weights or trials as column names.
     validation
         The rows that follow the warm-up; about as many again is a good number.
 

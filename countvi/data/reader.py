@@ -1,6 +1,6 @@
 """Reads new data the way that the training data was read."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -99,15 +99,15 @@ def _columns(matrix: Any, title: str) -> list[Any]:
 @dataclass(frozen=True, eq=False)
 class Reader:
     scope: Scope
-    extras: dict[str, str | None]  # the fit's offset, exposure, weights: a column; None for arrays
+    extras: dict[str, str | None]  # the fit's offset= and the like: a column, or None for an array
     seen: dict[str, ColumnSummary]
     offset_range: tuple[float, float] | None
     matrix_names: MatrixNames | None = None
     # All that files of version 1 know of their columns: which held dates, and whether in a zone.
     zoned: dict[str, bool] = field(default_factory=dict)
 
-    def resolve(self, given: Mapping[str, Any], weighted: bool) -> dict[str, Any]:
-        """The offset, exposure and weights for new rows: as given now, or else as in the fit."""
+    def resolve(self, given: Mapping[str, Any], unneeded: Collection[str] = ()) -> dict[str, Any]:
+        """offset= and the like for new rows: as given now, or else, if needed, as in the fit."""
         extras = {role: value for role, value in given.items() if value is not None}
         for role in ("offset", "exposure"):
             if role in extras and role not in self.extras:
@@ -116,7 +116,7 @@ class Reader:
                     "offset() in the formula is read from the data's columns."
                 )
         for role, column in self.extras.items():
-            if (weighted or role != "weights") and extras.setdefault(role, column) is None:
+            if role not in unneeded and extras.setdefault(role, column) is None:
                 raise DataError(f"The fit had {role}= as an array, so give {role}= for these rows.")
         return extras
 

@@ -1,7 +1,7 @@
 """The first pass over the data: totals, levels, and the distinct values that knots come from."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -72,8 +72,14 @@ class Survey:
     n_rows: int
     weight: float
     count: float  # Σ w y
-    log_exposure: float  # log Σ w exp(offset)
-    offset_range: Array
+    zeros: float  # Σ w where y is 0
+    trials: float  # Σ w × trials, which are 1 where none are given
+    largest_count: float
+    most_trials: float
+    any_failure: bool  # whether some count is below its trials
+    log_exposure: float  # log Σ w exp(offset), of the main part
+    offset_sums: Array  # (parts,) Σ w × offset
+    offset_ranges: Array  # (parts, 2)
     whole_weights: bool
     kinds: dict[Expression, Kind]
     labels: dict[Interaction, set[Any]]
@@ -89,8 +95,14 @@ class Survey:
             self.n_rows + other.n_rows,
             self.weight + other.weight,
             self.count + other.count,
+            self.zeros + other.zeros,
+            self.trials + other.trials,
+            max(self.largest_count, other.largest_count),
+            max(self.most_trials, other.most_trials),
+            self.any_failure or other.any_failure,
             float(np.logaddexp(self.log_exposure, other.log_exposure)),
-            widest(self.offset_range, other.offset_range),
+            self.offset_sums + other.offset_sums,
+            widest(self.offset_ranges, other.offset_ranges),
             self.whole_weights and other.whole_weights,
             merged(self.kinds, other.kinds, _common_kind),
             merged(self.labels, other.labels, lambda _, a, b: a | b),
@@ -103,30 +115,45 @@ class Survey:
         return a.merged(b, name, any(Expression.column(name) in term for term in self.labels))
 
 
-def survey(formula: Formula, table: Table) -> Survey:
+def survey(formulas: Sequence[Formula], table: Table) -> Survey:
+    """Of all that these formulas read: the main one, and then each further part's."""
     if not table.length:
-        no_range = np.array([np.inf, -np.inf])
-        return Survey(
-            table.dropped, table.n_dropped, 0, 0.0, 0.0, -np.inf, no_range, True, {}, {}, {}, {}
-        )
-    y, offset = table.counts(formula.response), table.total_offset(formula.offsets)
-    weights = np.ones(table.length) if table.weights is None else table.weights
-    top, labelled = offset.max(), _labelled(formula, table)
+        offsets = np.zeros(len(formulas)), np.tile([np.inf, -np.inf], (len(formulas), 1))
+        totals = 0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False, -np.inf
+        return Survey(table.dropped, table.n_dropped, *totals, *offsets, True, {}, {}, {}, {})
+
+    def total(values: Array) -> float:
+        return float(values.sum() if table.weights is None else table.weights @ values)
+
+    y, trials = table.counts(formulas[0].response), table.trials
+    weight = float(table.length if table.weights is None else table.weights.sum())
+    each = [table.total_offset(f.offsets, is_main=not at) for at, f in enumerate(formulas)]
+    ranges = np.array([[offset.min(), offset.max()] for offset in each])
+    low, top = ranges[0]
+    labelled = {term for formula in formulas for term in _labelled(formula, table)}
+    sketched = dict.fromkeys(term for formula in formulas for term in _sketched(formula, table))
+    structured = [call for formula in formulas for call in formula.structured]
     factors = {e.name for term in labelled for e in term if e.is_column}
     return Survey(
         table.dropped,
         table.n_dropped,
         table.length,
-        float(weights.sum()),
-        float(weights @ y),
-        float(top + np.log(weights @ np.exp(offset - top))),
-        np.array([offset.min(), top]),
+        weight,
+        total(y),
+        total(y == 0),
+        weight if trials is None else total(trials),
+        float(y.max()),
+        1.0 if trials is None else float(trials.max()),
+        bool((y < (1 if trials is None else trials)).any()),
+        float(top + np.log(weight if low == top else total(np.exp(each[0] - top)))),
+        np.array(list(map(total, each))),
+        ranges,
         are_frequencies(table.weights),
-        {expression: Kind.of(table.column(expression)) for expression in predictors(formula)},
+        {e: Kind.of(table.column(e)) for formula in formulas for e in predictors(formula)},
         {term: set(crossed([_single(table, e) for e in term])[1]) for term in labelled},
-        {term: Sketch.of([_axis(table, e) for e in term]) for term in _sketched(formula, table)},
+        {term: Sketch.of([_axis(table, e) for e in term]) for term in sketched},
         {n: ColumnSummary.of(c, table.weights, n in factors) for n, c in table.columns.items()},
-        {c.inputs: _times(table, *c.inputs) for c in formula.structured if c.function != "bym2"},
+        {c.inputs: _times(table, *c.inputs) for c in structured if c.function != "bym2"},
     )
 
 

@@ -29,6 +29,7 @@ class Table:
     dropped: Counter[str]
     n_dropped: int
     scope: Scope
+    trials: Array | None = None
     _evaluated: dict[str, Column] = field(default_factory=dict)
 
     def with_scope(self, scope: Scope) -> "Table":
@@ -66,9 +67,9 @@ class Table:
             )
         return whole
 
-    def total_offset(self, terms: tuple[Expression, ...]) -> Array:
-        parts = [] if self.offset is None else [self.offset]
-        for term in terms:
+    def total_offset(self, terms: tuple[Expression, ...], is_main: bool = True) -> Array:
+        parts = [self.offset] if is_main and self.offset is not None else []
+        for term in terms if self.length else ():
             if self.column(term).content.startswith("dates") or self.column(term).fields:
                 raise DataError(f"The offset {term.name!r} must be one column of numbers.")
             parts.append(self.numbers(term))
@@ -99,7 +100,7 @@ def read_table(
     scope: Scope,
     keep_weightless: bool = False,
 ) -> Table:
-    """Read the columns `names`, and the offset, exposure and weights in `extras`."""
+    """Read the columns `names`, and the offset, exposure, weights and trials in `extras`."""
     columns = {name: frame.read(name) for name in names}
     titles = {role: title_of(role, given) for role, given in extras.items()}
     for role, given in extras.items():
@@ -118,14 +119,14 @@ def read_table(
         columns = {name: column.select(complete) for name, column in columns.items()}
     for name, column in columns.items():
         _check_finite(name, column)
-    offset, weights = _read_extras(columns, titles) if length else (None, None)
+    offset, weights, trials = _read_extras(columns, titles) if length else (None, None, None)
     dropped = +Counter({name: int(np.count_nonzero(gap)) for name, gap in gaps.items()})
     n_dropped = int(np.count_nonzero(incomplete))
-    return Table(columns, length, offset, weights, complete, dropped, n_dropped, scope)
+    return Table(columns, length, offset, weights, complete, dropped, n_dropped, scope, trials)
 
 
 def title_of(role: str, given: Any) -> str:
-    """The name under which a table holds an offset, exposure or weights."""
+    """The name under which a table holds an offset, exposure, weights or trials."""
     return given if isinstance(given, str) else f"{role}="
 
 
@@ -155,7 +156,7 @@ def _weightless(column: Column) -> Array:
 
 def _read_extras(
     columns: dict[str, Column], titles: dict[str, str]
-) -> tuple[Array | None, Array | None]:
+) -> tuple[Array | None, Array | None, Array | None]:
     values = {}
     for role, title in titles.items():
         content = columns[title].content
@@ -176,7 +177,18 @@ def _read_extras(
                 f"{exposure.min():g}. Drop the rows without exposure."
             )
         offset = np.log(exposure) if offset is None else offset + np.log(exposure)
-    return offset, None if weights is None else weights.copy()
+    trials = _whole_trials(values["trials"], titles["trials"]) if "trials" in values else None
+    return offset, None if weights is None else weights.copy(), trials
+
+
+def _whole_trials(trials: Array, title: str) -> Array:
+    whole = np.rint(trials)
+    if (bad := (whole < 1) | (np.abs(trials - whole) > COUNT_ROUNDING)).any():
+        raise DataError(
+            f"The trials {title!r} must be whole numbers from 1 up, but have the value "
+            f"{trials[bad][0]:g}. Correct those rows, or drop the ones without trials."
+        )
+    return whole
 
 
 def _is_bounded(values: Array) -> bool:

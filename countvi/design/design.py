@@ -1,11 +1,11 @@
 """A learned design, which turns any frame into rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array
@@ -15,7 +15,9 @@ from countvi.data.frames import Frame, as_frame, no_such_column
 from countvi.data.notes import Notes
 from countvi.data.reader import Reader, index_of
 from countvi.data.table import Table, check_missing_option, describe_missing
+from countvi.design.parts import groupings_of, rows_of
 from countvi.design.predictor import Predictor
+from countvi.design.response import Response
 from countvi.errors import DataError, DataWarning, warn
 from countvi.formula import Expression
 from countvi.model.layout import Layout
@@ -39,8 +41,8 @@ class Encoded:
 @dataclass(frozen=True, eq=False)
 class Design:
     formula: str
-    counts: Expression = field(repr=False)
-    predictor: Predictor = field(repr=False)
+    counts: Response = field(repr=False)
+    predictors: tuple[Predictor, ...] = field(repr=False)  # one for each of `layout.parts`
     reader: Reader = field(repr=False)
     layout: Layout = field(repr=False)
     dense_mean: Array = field(repr=False)  # of the internal dense design, over the training rows
@@ -48,7 +50,12 @@ class Design:
 
     @property
     def response(self) -> str:
-        return self.counts.name
+        return self.counts.expression.name
+
+    @property
+    def predictor(self) -> Predictor:
+        """The main formula's, as `offsets` and `fixed` are. All else covers every part."""
+        return self.predictors[0]
 
     @property
     def columns_seen(self) -> dict[str, ColumnSummary]:
@@ -64,28 +71,36 @@ class Design:
     def fixed(self) -> FixedEffects:
         return self.predictor.fixed
 
-    @property
+    @cached_property
     def coef_names(self) -> tuple[str, ...]:
-        return tuple(self.fixed.matrix.names[at] for at in self.fixed.whitening.kept)
+        return tuple(name for p in self.predictors for name in p.coef_names(p.fixed.whitening.kept))
 
     @property
     def aliased(self) -> tuple[str, ...]:
-        return tuple(self.fixed.matrix.names[at] for at in self.fixed.whitening.aliased)
+        return tuple(n for p in self.predictors for n in p.coef_names(p.fixed.whitening.aliased))
 
-    @property
+    @cached_property
     def smooths(self) -> tuple[Smooth, ...]:
-        return self.predictor.smooths
+        return tuple(smooth for predictor in self.predictors for smooth in predictor.smooths)
 
     @property
     def smooth_lines(self) -> tuple[str, ...]:
         """The fixed columns that are the straight lines of smooths, the intercept apart."""
-        fixed, open_ended = self.fixed.matrix, (s for s in self.smooths if s.period is None)
-        terms = [term for smooth in open_ended for term in smooth.fixed_terms if term]
-        return tuple(compress(fixed.names, fixed.belongs_to(terms)))
+        names = []
+        for predictor in self.predictors:
+            open_ended = (smooth for smooth in predictor.smooths if smooth.period is None)
+            terms = [term for smooth in open_ended for term in smooth.fixed_terms if term]
+            names += predictor.coef_names(np.flatnonzero(predictor.fixed.matrix.belongs_to(terms)))
+        return tuple(names)
 
-    @property
+    @cached_property
     def groupings(self) -> tuple[GroupTerm, ...]:
-        return self.predictor.groupings
+        return groupings_of(self.predictors)
+
+    def fixed_span(self, part: int) -> slice:
+        """Where a part's fixed effects lie among the dense coefficients, and in `coef_names`."""
+        start = sum(each.n_fixed for each in self.layout.parts[:part])
+        return slice(start, start + self.layout.parts[part].n_fixed)
 
     def encode(
         self,
@@ -95,20 +110,26 @@ class Design:
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        trials: Any = None,
         random_effects: bool = True,
+        means_only: bool = False,
     ) -> Encoded:
-        """Rows for `data`. Unseen group levels get the codes after the known ones."""
+        """Rows for `data`. Unseen group levels get the codes after the known ones.
+
+        With `means_only`, the rows need no trials unless their expected proportion depends on them.
+        """
         frame = self._frame(data)
-        weighted = response and self.reader.extras.get("weights") in frame.names
-        given = {"offset": offset, "exposure": exposure, "weights": weights}
+        unneeded = ["trials"] * (means_only and not self.counts.starts_at_one)
+        if not response or self.reader.extras.get("weights") not in frame.names:
+            unneeded.append("weights")
         names = self.columns(response=response, random_effects=random_effects)
         if not response:
             self._check_groups_given(names, frame)
-        extras = self.reader.resolve(given, weighted)
+        extras = self.reader.resolve(self._given(offset, exposure, weights, trials), unneeded)
         table = self.reader.read(frame, names, extras, keep_weightless=True)
-        predictor = self.predictor if random_effects else self.predictor.without_random_effects
-        values, notes = predictor.values(table), Notes()
-        rows = self._checked_rows(predictor, response, table, values, extras, notes)
+        predictors = self._predictors(random_effects)
+        values, notes = [predictor.values(table) for predictor in predictors], Notes()
+        rows = self._checked_rows(predictors, response, table, values, extras, notes)
         return _encoded(rows, table, frame, notes)
 
     def extended(
@@ -118,27 +139,36 @@ class Design:
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        trials: Any = None,
         missing: str = "drop",
     ) -> tuple["Design", Encoded]:
-        """The design with any new group levels at the end, and the rows of `data` to learn from."""
+        """The design with any new group levels at the end, and the rows of `data` to learn from.
+
+        It is for streams, which have one part.
+        """
         check_missing_option(missing)
-        frame, given = (
-            self._frame(data),
-            {"offset": offset, "exposure": exposure, "weights": weights},
-        )
-        extras = self.reader.resolve(given, weighted=True)
+        frame, (predictor,) = self._frame(data), self.predictors
+        extras = self.reader.resolve(self._given(offset, exposure, weights, trials))
         table = self.reader.read(frame, self._all_columns, extras, keep_weightless=False)
         if table.n_dropped:
             warn(describe_missing(table.dropped, table.n_dropped, missing), DataWarning)
-        values, notes = self.predictor.values(table), Notes()
-        rows = self._checked_rows(self.predictor, True, table, values, extras, notes)
+        values, notes = predictor.values(table), Notes()
+        rows = self._checked_rows(self.predictors, True, table, [values], extras, notes)
         design = self._grown(table, values, notes) if table.length else self
         return design, _encoded(rows, table, frame, notes)
 
     def columns(self, *, response: bool = False, random_effects: bool = True) -> list[str]:
-        """The columns that the formula reads; those named by offset= and the like are extra."""
-        predictor = self.predictor if random_effects else self.predictor.without_random_effects
-        return self.reader.scope.columns_of([self.counts] * response + predictor.expressions)
+        """The columns that the formulas read; those named by offset= and the like are extra."""
+        expressions = [e for p in self._predictors(random_effects) for e in p.expressions]
+        return self.reader.scope.columns_of([self.counts.expression] * response + expressions)
+
+    def _predictors(self, random_effects: bool) -> Sequence[Predictor]:
+        return [p if random_effects else p.without_random_effects for p in self.predictors]
+
+    def _given(self, offset: Any, exposure: Any, weights: Any, trials: Any) -> dict[str, Any]:
+        if trials is not None and not self.counts.has_trials:
+            raise DataError("The model's family has no trials, so new rows cannot have trials=.")
+        return {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
 
     @cached_property
     def _all_columns(self) -> list[str]:
@@ -148,7 +178,8 @@ class Design:
     def _watched_text(self) -> list[str]:
         """The text columns in which a new value is neither an error nor, by itself, a new group."""
         seen = self.reader.seen
-        names = [name for _, name, _, _ in checks.compared_text(self.predictor.expressions, seen)]
+        expressions = (e for predictor in self.predictors for e in predictor.expressions)
+        names = [name for _, name, _, _ in checks.compared_text(expressions, seen)]
         names += [e.name for g in self.groupings if len(g.by) > 1 for e in g.by if e.is_column]
         return [
             name for name in dict.fromkeys(names) if name in seen and seen[name].content == "text"
@@ -160,26 +191,32 @@ class Design:
 
     def _checked_rows(
         self,
-        predictor: Predictor,
+        predictors: Sequence[Predictor],
         response: bool,
         table: Table,
-        values: Values,
+        values: Sequence[Values],
         extras: Mapping[str, Any],
         notes: Notes,
     ) -> Rows:
         """Later rows, after the checks that the training rows went through."""
-        rows = predictor.rows(self.counts if response else None, table, values)
+        rows = rows_of(predictors, self.counts, table, values, with_counts=response)
         if not table.length:
             return rows
-        for term in predictor.terms:
-            term.check(table, values, notes)
+        if response:
+            self.counts.check(table)
+        for predictor, own in zip(predictors, values, strict=True):
+            for term in predictor.terms:
+                term.check(table, own, notes)
         for name in self._watched_text:
             if name in table.columns and (known := self.reader.seen[name].levels):
                 new = [v for v in table.columns[name].factorized[1] if v not in known.code_of]
                 checks.check_labels(name, new, notes, known)
-        if table.offset is not None or predictor.offsets:
+        if table.offset is not None or self.offsets:
             span = float(rows.offset.min()), float(rows.offset.max())
-            checks.check_offsets(predictor.offsets, extras, span, notes, self.reader.offset_range)
+            checks.check_offsets(self.offsets, extras, span, notes, self.reader.offset_range)
+        for predictor, offset in zip(predictors[1:], rows.part_offsets, strict=True):
+            span = float(offset.min()), float(offset.max())
+            checks.check_offsets(predictor.offsets, {}, span, notes.about(predictor.name))
         checks.check_weights(checks.are_frequencies(table.weights), notes)
         return rows
 
@@ -202,7 +239,7 @@ class Design:
             return self
         if groupings != self.groupings:
             layout = replace(layout, groups=factors)
-        return replace(self, layout=layout, predictor=predictor)
+        return replace(self, layout=layout, predictors=(predictor,))
 
 
 def _encoded(rows: Rows, table: Table, frame: Frame, notes: Notes) -> Encoded:

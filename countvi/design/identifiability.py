@@ -1,13 +1,14 @@
 """Remarks on terms that the data cannot tell apart, or that mean something unexpected."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import pandas as pd
 
 from countvi.arrays import Codes
 from countvi.data.notes import Notes
 from countvi.data.survey import Survey
+from countvi.design.parts import groupings_of
 from countvi.design.predictor import Predictor
 from countvi.formula.expression import function_name
 from countvi.model.layout import GroupEffects
@@ -39,17 +40,18 @@ def warn_of_determined_groups(
 
 
 def warn_of_groups(
-    predictor: Predictor,
+    predictors: Sequence[Predictor],
     factors: tuple[GroupEffects, ...],
     survey: Survey,
     streaming: bool,
     notes: Notes,
 ) -> None:
-    for at, (grouping, factor) in enumerate(zip(predictor.groupings, factors, strict=True)):
+    groupings = groupings_of(predictors)
+    for at, (grouping, factor) in enumerate(zip(groupings, factors, strict=True)):
         if not isinstance(grouping, Grouping):
             continue
         name, first = grouping.name, grouping.known.labels[0]
-        if _is_also_fixed(grouping, predictor.fixed.matrix):
+        if _is_also_fixed(grouping, predictors[grouping.part].fixed.matrix):
             notes.warn(
                 f"{name!r} is both a fixed factor and a random one, so its variance is not "
                 "identified. Keep one of the two."
@@ -61,11 +63,12 @@ def warn_of_groups(
                 f"The grouping factor {name!r} has only one level, {first!r}, so its variance is "
                 "not identified. Remove the term."
             )
-        elif factor.n_levels == survey.n_rows == survey.weight:
+        elif factor.n_levels == survey.n_rows == survey.weight and not grouping.part:
             notes.add(f"Each level of {name} has one row, so its variance acts as overdispersion.")
         for other in factor.within:
-            shared = set(grouping.effects) & set(predictor.groupings[other].effects)
-            if other < at and factors[other].n_levels == factor.n_levels and shared:
+            shared = set(grouping.effects) & set(groupings[other].effects)
+            alike = (factors[other].n_levels, factors[other].part) == (factor.n_levels, factor.part)
+            if other < at and alike and shared:
                 notes.warn(
                     f"{factors[other].name!r} and {name!r} group the rows in the same way, so only "
                     "the sum of their variances is identified. Keep one of the two."

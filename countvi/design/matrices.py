@@ -13,8 +13,10 @@ from countvi.data.reader import MatrixNames, default_names, names_of
 from countvi.data.scope import Scope
 from countvi.data.table import check_missing_option, read_table
 from countvi.design.predictor import Predictor
-from countvi.design.training import Training, checked_survey, given_extras, reader_of, train
+from countvi.design.response import check_extras
+from countvi.design.training import PLAIN, Training, checked_survey, given_extras, reader_of, train
 from countvi.errors import DataError
+from countvi.families.likelihood import Likelihood
 from countvi.formula import Expression, Formula
 from countvi.model.partitions import InMemory
 from countvi.terms.fixed import FixedEffects, GivenBlock
@@ -31,6 +33,8 @@ def from_matrices(
     offset: Any = None,
     exposure: Any = None,
     weights: Any = None,
+    trials: Any = None,
+    likelihood: Likelihood = PLAIN,
     missing: str = "drop",
 ) -> Training:
     """A design with the fixed columns X, and a variance for each run of `blocks` columns of Z."""
@@ -45,14 +49,15 @@ def from_matrices(
         y = y.iloc[:, 0] if hasattr(y, "iloc") else np.asarray(y)[:, 0]
     matrix_names = MatrixNames(x_names, z_names, names_of(Z))
     frame = as_frame(matrix_names.columns((y, X, Z), response.name))
-    extras, notes = given_extras(offset, exposure, weights), Notes()
+    extras, notes = given_extras(offset, exposure, weights, trials), Notes()
+    check_extras(likelihood, extras)
     tables = InMemory(read_table(frame, names, extras, Scope()))
     formula = Formula(f"{response.name} ~ X" + " + Z" * bool(z_names), response, ())
-    found = checked_survey(formula, extras, tables, missing, notes)
+    found = checked_survey([formula], likelihood, extras, tables, missing, notes)
     given = (GivenBlock(name, _matrix(columns)) for name, columns in z_blocks.items())
     predictor = Predictor((FixedEffects(_matrix(x_names)), *given))
     reader = replace(reader_of(Scope(), extras, found), matrix_names=matrix_names)
-    return train(formula, predictor, reader, tables, frame, found, notes)
+    return train(formula, likelihood, [predictor], reader, tables, frame, found, notes)
 
 
 def _names(

@@ -1,5 +1,7 @@
 """Lays the penalised blocks out among the raw and dense columns, and scales each by its rows."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from countvi.arrays import Array, chunks
@@ -12,10 +14,10 @@ from countvi.terms.term import PenalisedBlock
 Placement = tuple[PenalisedBlock, slice]  # a block, and where it lies among the raw columns
 
 
-def placements(predictor: Predictor) -> list[Placement]:
+def placements(predictors: Sequence[Predictor]) -> list[Placement]:
     """Every block, in the order of the dense coefficients."""
-    dense, banded, found = 0, predictor.n_columns, []
-    for term in predictor.terms:
+    dense, banded, found = 0, sum(predictor.n_columns for predictor in predictors), []
+    for term in (term for predictor in predictors for term in predictor.terms):
         start = dense if term.n_columns else banded
         for block in term.blocks:
             found.append((block, slice(start, start + block.width)))
@@ -47,21 +49,25 @@ def root_mean_squares(placed: list[Placement], sums: Array) -> Array:
 
 
 def laid_out(
-    predictor: Predictor, scales: Array
+    predictors: Sequence[Predictor], scales: Array
 ) -> tuple[tuple[Basis, ...], tuple[Basis, ...], tuple[Block, ...]]:
     """`Layout.columns`, `Layout.bands` and `Layout.blocks`. Each block is divided by its scale."""
-    first = predictor.fixed.n_columns
-    columns, bands, blocks = [Basis(0, first)], [], list[Block]()
-    for term in predictor.terms:
-        own = list(zip(term.blocks, scales[len(blocks) :].tolist(), strict=False))
-        if own and not term.n_columns:
-            levels = np.array([scale for _, scale in own])
-            bands.append(Basis(first, own[0][0].width, own[0][0].transform, levels))
-        for block, scale in own:
-            if term.n_columns:
-                columns.append(Basis(first, block.width, block.transform, np.array([scale])))
-            blocks.append(Block(block.name, block.size, scale * block.unit))
-            first += block.size
+    fixed, first = 0, sum(len(predictor.fixed.to_beta) for predictor in predictors)
+    columns, bands, blocks = [], [], list[Block]()
+    for part, predictor in enumerate(predictors):
+        columns.append(Basis(fixed, predictor.fixed.n_columns, part=part))
+        fixed += predictor.fixed.n_columns
+        for term in predictor.terms:
+            own = list(zip(term.blocks, scales[len(blocks) :].tolist(), strict=False))
+            if own and not term.n_columns:
+                levels = np.array([scale for _, scale in own])
+                bands.append(Basis(first, own[0][0].width, own[0][0].transform, levels, part))
+            for block, scale in own:
+                if term.n_columns:
+                    alone = np.array([scale])
+                    columns.append(Basis(first, block.width, block.transform, alone, part))
+                blocks.append(Block(block.name, block.size, scale * block.unit, part))
+                first += block.size
     return tuple(columns), tuple(bands), tuple(blocks)
 
 

@@ -1,17 +1,16 @@
 """One linear predictor: the terms and offsets of a formula's right side."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from countvi.arrays import Array, chunks
+from countvi.arrays import Array, Codes, chunks
 from countvi.data.table import Table
 from countvi.formula import Expression
-from countvi.model.rows import Rows
 from countvi.terms.fixed import FixedEffects
 from countvi.terms.groups import GroupTerm
-from countvi.terms.limits import check_rows_fit
 from countvi.terms.smooths import Smooth
 from countvi.terms.term import Term
 from countvi.terms.variables import Values, Variable
@@ -23,6 +22,22 @@ class Predictor:
 
     terms: tuple[Term, ...]  # the fixed effects first, and in the order of their coefficients
     offsets: tuple[Expression, ...] = ()
+    name: str = ""  # its part's: "zi", "hurdle" or "dispersion"; empty for the main formula
+    formula: str = ""  # of such a part, as it was given
+
+    @property
+    def prefix(self) -> str:
+        return self.name and f"{self.name}~"
+
+    def as_part(self, part: int, name: str, formula: str) -> "Predictor":
+        """With its terms placed in a later part, and named for it."""
+        terms = [replace(term, part=part) for term in self.terms]
+        named: list[Any] = terms[1:]
+        terms[1:] = [replace(term, name=f"{name}~{term.name}") for term in named]
+        return Predictor(tuple(terms), self.offsets, name, formula)
+
+    def coef_names(self, columns: Codes) -> list[str]:
+        return [self.prefix + self.fixed.matrix.names[at] for at in columns.tolist()]
 
     @property
     def fixed(self) -> FixedEffects:
@@ -39,7 +54,7 @@ class Predictor:
 
     @cached_property
     def without_random_effects(self) -> "Predictor":
-        return Predictor(tuple(term for term in self.terms if not term.is_random), self.offsets)
+        return replace(self, terms=tuple(term for term in self.terms if not term.is_random))
 
     @cached_property
     def variables(self) -> list[Variable]:
@@ -60,18 +75,7 @@ class Predictor:
             term.read(table, values)
         return values
 
-    def rows(self, response: Expression | None, table: Table, values: Values | None = None) -> Rows:
-        values, n = self.values(table) if values is None else values, table.length
-        widths = {"fixed effects and surfaces": self.n_columns, "smooths": 5 * len(self.smooths)}
-        check_rows_fit(n, widths | {"group effects": sum(g.width for g in self.groupings)})
-        columns, dense = np.empty((self.n_columns, n)), [t for t in self.terms if t.n_columns]
-        for at in chunks(n, max(self.n_columns, self.fixed.matrix.width)):
-            np.concatenate([term.columns(values, at) for term in dense], out=columns[:, at])
-        return Rows(
-            np.array(table.counts(response)) if response and n else np.zeros(n),
-            table.total_offset(self.offsets) if n else np.zeros(0),
-            table.weights,
-            columns,
-            tuple(band for term in self.terms for band in term.bands(values, n)),
-            tuple(group for term in self.terms for group in term.memberships(values, n)),
-        )
+    def write_columns(self, values: Values, out: Array) -> None:
+        dense = [term for term in self.terms if term.n_columns]
+        for at in chunks(out.shape[1] * bool(dense), max(self.n_columns, self.fixed.matrix.width)):
+            np.concatenate([term.columns(values, at) for term in dense], out=out[:, at])

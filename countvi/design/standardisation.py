@@ -1,5 +1,6 @@
 """The passes after the survey, which put every column on the internal basis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
@@ -11,14 +12,16 @@ from countvi.arrays import Array, Codes
 from countvi.data.notes import Notes, listed
 from countvi.data.table import Table
 from countvi.design import identifiability, penalised
+from countvi.design.parts import groupings_of
 from countvi.design.predictor import Predictor
-from countvi.design.separation import CellCounts, warn_of_zeros
+from countvi.design.response import Response
+from countvi.design.separation import CellCounts, evidence_for, warn_of_separation
 from countvi.errors import DataError
-from countvi.formula import Expression
 from countvi.model.partitions import Parts
 from countvi.model.rows import Rows
 from countvi.terms import groups, whitening
 from countvi.terms.fixed import FixedEffects
+from countvi.terms.term import Term
 
 
 @dataclass(frozen=True)
@@ -36,29 +39,40 @@ class _Totals:
 
 
 def learn_terms(
-    predictor: Predictor, response: Expression, tables: Parts[Table], weight: float, notes: Notes
-) -> tuple[Predictor, Array]:
-    """The learned predictor, and the internal fixed effects that come nearest to the constant 1."""
-    scan = tables.fold(partial(_scan, predictor, response), partial(_merge_scans, predictor))
-    assert scan is not None
-    matrix, root = predictor.fixed.matrix, scan.terms[0]
-    first = whitening.orthonormal(root, _kept(predictor, root, notes), weight)
-    warn_of_zeros(matrix, scan.cell_counts, notes)
-    identifiability.warn_of_determined_groups(predictor, scan.groups_by_level, notes)
-    leverages = tables.fold(partial(_leverage, FixedEffects(matrix, first)), add)
-    white, constant = whitening.whitened(first, leverages)
-    terms, start = [], len(white.kept)
-    for term, own in zip(predictor.terms[1:], scan.terms[1:], strict=True):
-        terms.append(term.learned(own, weight, start))
-        start += sum(block.size for block in term.blocks)
-    return replace(predictor, terms=(FixedEffects(matrix, white), *terms)), constant
+    predictors: Sequence[Predictor],
+    response: Response,
+    tables: Parts[Table],
+    weight: float,
+    notes: Notes,
+) -> tuple[tuple[Predictor, ...], list[Array]]:
+    """The learned predictors, and each one's internal fixed effects nearest to the constant 1."""
+    scans = tables.fold(partial(_scans, predictors, response), partial(_merge_scans, predictors))
+    firsts = []
+    for predictor, scan in zip(predictors, scans, strict=True):
+        fixed, root, own = predictor.fixed, scan.terms[0], notes.about(predictor.name)
+        first = whitening.orthonormal(root, _kept(predictor, root, notes), weight)
+        firsts.append(replace(fixed, whitening=first))
+        evidence = evidence_for(predictor.name, response)
+        warn_of_separation(fixed.matrix, evidence, scan.cell_counts, own)
+        identifiability.warn_of_determined_groups(predictor, scan.groups_by_level, own)
+    leverages = tables.fold(partial(_leverages, firsts), _added)
+    learned, constants, start = [], [], sum(len(fixed.to_beta) for fixed in firsts)
+    for predictor, scan, fixed, sums in zip(predictors, scans, firsts, leverages, strict=True):
+        white, constant = whitening.whitened(fixed.whitening, sums)
+        terms: list[Term] = [replace(fixed, whitening=white)]
+        for term, found in zip(predictor.terms[1:], scan.terms[1:], strict=True):
+            terms.append(term.learned(found, weight, start))
+            start += sum(block.size for block in term.blocks)
+        learned.append(replace(predictor, terms=tuple(terms)))
+        constants.append(constant)
+    return tuple(learned), constants
 
 
 def measure_rows(
-    predictor: Predictor, rows: Parts[Rows], streaming: bool
+    predictors: Sequence[Predictor], rows: Parts[Rows], streaming: bool
 ) -> tuple[Array, Array, list[dict[int, Codes]]]:
     """The weighted sum of each raw column, each block's scale, and each grouping's parents."""
-    groupings, placed = predictor.groupings, penalised.placements(predictor)
+    groupings, placed = groupings_of(predictors), penalised.placements(predictors)
     pairs = groups.possible_nestings(groupings, streaming)
     sizes = [grouping.n_levels for grouping in groupings]
     totals = rows.fold(partial(_totals, placed, pairs, sizes), _merge_totals)
@@ -75,9 +89,10 @@ def _kept(predictor: Predictor, root: Array, notes: Notes) -> Codes:
     matrix = predictor.fixed.matrix
     kept = whitening.independent_columns(root, np.argsort(~matrix.belongs_to(terms), kind="stable"))
     if not len(kept):
-        raise DataError(f"Every fixed column is zero: {listed(matrix.names)}. Add an intercept.")
+        names = predictor.coef_names(np.arange(matrix.width))
+        raise DataError(f"Every fixed column is zero: {listed(names)}. Add an intercept.")
     if len(kept) < matrix.width:
-        names = np.delete(np.array(matrix.names, object), kept)
+        names = predictor.coef_names(np.delete(np.arange(matrix.width), kept))
         notes.warn(
             f"Dropped as aliased: {listed(names)}. Each is constant, an empty cell or a "
             "combination of other columns, so the data cannot estimate it. Simplify the model."
@@ -85,20 +100,30 @@ def _kept(predictor: Predictor, root: Array, notes: Notes) -> Codes:
     return kept
 
 
-def _scan(predictor: Predictor, response: Expression, table: Table) -> _Scan | None:
+def _scans(predictors: Sequence[Predictor], response: Response, table: Table) -> list[_Scan]:
     if not table.length:
-        return None
-    values = predictor.values(table)
-    return _Scan(
-        [term.scan(table, values) for term in predictor.terms],
-        CellCounts.of(predictor.fixed.matrix, values, table.counts(response)),
-        identifiability.groups_by_level(predictor, values),
-    )
+        return []
+    y, trials, scans = table.counts(response.expression), response.trials(table), []
+    for predictor in predictors:
+        values = predictor.values(table)
+        kinds = [each.holds(y, trials) for each in evidence_for(predictor.name, response)]
+        scans.append(
+            _Scan(
+                [term.scan(table, values) for term in predictor.terms],
+                CellCounts.of(predictor.fixed.matrix, values, kinds),
+                identifiability.groups_by_level(predictor, values),
+            )
+        )
+    return scans
 
 
-def _merge_scans(predictor: Predictor, first: _Scan | None, second: _Scan | None) -> _Scan | None:
-    if first is None or second is None:
-        return first or second
+def _merge_scans(
+    predictors: Sequence[Predictor], first: list[_Scan], second: list[_Scan]
+) -> list[_Scan]:
+    return list(map(_merged, predictors, first, second)) if first and second else first or second
+
+
+def _merged(predictor: Predictor, first: _Scan, second: _Scan) -> _Scan:
     each = zip(predictor.terms, first.terms, second.terms, strict=True)
     return _Scan(
         [term.merge(a, b) for term, a, b in each],
@@ -107,11 +132,17 @@ def _merge_scans(predictor: Predictor, first: _Scan | None, second: _Scan | None
     )
 
 
-def _leverage(fixed: FixedEffects, table: Table) -> Array:
-    values = Predictor((fixed,)).values(table)
-    return whitening.leverage_sums(
-        fixed.matrix, fixed.whitening, values, table.weights, table.length
-    )
+def _leverages(each: list[FixedEffects], table: Table) -> list[Array]:
+    return [
+        whitening.leverage_sums(
+            f.matrix, f.whitening, Predictor((f,)).values(table), table.weights, table.length
+        )
+        for f in each
+    ]
+
+
+def _added(first: list[Array], second: list[Array]) -> list[Array]:
+    return list(map(add, first, second))
 
 
 def _totals(

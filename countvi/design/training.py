@@ -1,6 +1,6 @@
 """Learns a design from a formula and data, in a few folds over the data's partitions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from operator import add
@@ -21,17 +21,27 @@ from countvi.data.survey import Survey, predictors, survey
 from countvi.data.table import Table, check_missing_option, describe_missing, read_table
 from countvi.design import identifiability
 from countvi.design.design import Design
-from countvi.design.penalised import laid_out
+from countvi.design.parts import errors_in, layout_of, parse_part, rows_of
 from countvi.design.predictor import Predictor
+from countvi.design.response import (
+    Response,
+    check_extras,
+    check_totals,
+    overall_predictors,
+    prior_scales,
+)
 from countvi.design.specification import build_predictor
 from countvi.design.standardisation import learn_terms, measure_rows
 from countvi.errors import DataError, FormulaError
-from countvi.formula import Formula, parse
-from countvi.model.layout import Layout, Part
+from countvi.families import NegativeBinomial
+from countvi.families.likelihood import Likelihood
+from countvi.formula import Expression, Formula, parse
 from countvi.model.partitions import InMemory, Lazy, Parts
 from countvi.model.rows import Rows
 from countvi.terms.knots import requested_k
 from countvi.terms.limits import SMALLER_SMOOTH, check_dense_size
+
+PLAIN = Likelihood(NegativeBinomial())
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,23 +78,32 @@ def learn(
     offset: Any = None,
     exposure: Any = None,
     weights: Any = None,
+    trials: Any = None,
+    likelihood: Likelihood = PLAIN,
+    parts: Mapping[str, Any] | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     ranges: Mapping[str, Any] | None = None,
     streaming: bool = False,
 ) -> Training:
-    """Check `data`, and learn from it the levels, knots and scalings of `formula`."""
+    """Check `data`, and learn from it the levels, knots and scalings of `formula`.
+
+    `parts` has the formula of each of the likelihood's further parts, by name.
+    """
     check_missing_option(missing)
     if isinstance(data, str) and "~" in data:
         raise FormulaError(f"The formula comes first and the data second: ({data!r}, data).")
-    context, extras = _mapping(context, "context"), given_extras(offset, exposure, weights)
+    context, extras = _mapping(context, "context"), given_extras(offset, exposure, weights, trials)
+    check_extras(likelihood, extras)
     frame = None if is_dask(data) else as_frame(data)
     columns = [str(name) for name in data.columns] if frame is None else frame.names
     named = [given for given in extras.values() if isinstance(given, str)]
-    parsed = parse(formula, columns, context, named)
-    widths = {f"{s.name} with its k": requested_k(s, context) for s in parsed.smooths}
+    formulas = [main := parse(formula, columns, context, named)]
+    for part in likelihood.parts[1:]:
+        formulas.append(parse_part(part, (parts or {})[part], main, columns, context, named))
+    widths = {f"{s.name} with its k": requested_k(s, context) for f in formulas for s in f.smooths}
     check_dense_size(widths, dict.fromkeys(widths, SMALLER_SMOOTH))
-    expressions = [parsed.response, *predictors(parsed), *parsed.offsets]
+    expressions = _expressions(formulas)
     scope = Scope.bind(expressions, columns, context)
     names = scope.columns_of(expressions)
     for name in [*names, *named]:
@@ -95,50 +114,60 @@ def learn(
     scope = learn_calls(expressions, tables, scope)
     tables = tables.map(partial(Table.with_scope, scope=scope))
     notes = Notes()
-    found = checked_survey(parsed, extras, tables, missing, notes)
+    found = checked_survey(formulas, likelihood, extras, tables, missing, notes)
     checks.check_compared_text(expressions, found.columns, scope.constants, notes)
-    predictor = build_predictor(parsed, found, context, _mapping(ranges, "ranges"), notes)
-    identifiability.note_boolean_products(predictor.fixed.matrix, found, notes)
-    identifiability.note_clock_changes(predictor, found, scope.functions, streaming, notes)
+    built: list[Predictor] = []
+    for part, parsed in zip(likelihood.parts, formulas, strict=True):
+        own = notes.about(part)
+        with errors_in(part):
+            predictor = build_predictor(parsed, found, context, _mapping(ranges, "ranges"), own)
+        identifiability.note_boolean_products(predictor.fixed.matrix, found, own)
+        identifiability.note_clock_changes(predictor, found, scope.functions, streaming, own)
+        built.append(predictor.as_part(len(built), part, parsed.text) if part else predictor)
     reader = reader_of(scope, extras, found)
-    return train(parsed, predictor, reader, tables, frame, found, notes, streaming)
+    return train(main, likelihood, built, reader, tables, frame, found, notes, streaming)
 
 
-def given_extras(offset: Any, exposure: Any, weights: Any) -> dict[str, Any]:
-    extras = {"offset": offset, "exposure": exposure, "weights": weights}
+def given_extras(offset: Any, exposure: Any, weights: Any, trials: Any) -> dict[str, Any]:
+    extras = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
     return {role: given for role, given in extras.items() if given is not None}
 
 
 def reader_of(scope: Scope, extras: Mapping[str, Any], found: Survey) -> Reader:
     named = {role: given if isinstance(given, str) else None for role, given in extras.items()}
-    return Reader(scope, named, found.columns, tuple(found.offset_range.tolist()))
+    return Reader(scope, named, found.columns, tuple(found.offset_ranges[0].tolist()))
 
 
 def checked_survey(
-    formula: Formula, extras: Mapping[str, Any], tables: Parts[Table], missing: str, notes: Notes
+    formulas: Sequence[Formula],
+    likelihood: Likelihood,
+    extras: Mapping[str, Any],
+    tables: Parts[Table],
+    missing: str,
+    notes: Notes,
 ) -> Survey:
-    found = tables.fold(partial(_survey, formula), add)
+    response = Response.of(formulas[0].response, likelihood)
+    found = tables.fold(partial(_survey, formulas, response), add)
     report = describe_missing(found.dropped, found.n_dropped, missing) if found.n_dropped else ""
     if not found.n_rows:
         cause = f"{report} Fill them, or leave those columns out." if report else ""
         raise DataError(
             f"No rows are left to fit. {cause or 'The data is empty, or all weights are 0.'}"
         )
-    if found.count == 0:
-        raise DataError(
-            f"All counts in {formula.response.name!r} are zero, so no rate can be estimated. Check "
-            "the column, or add rows with counts above 0."
-        )
+    check_totals(response.expression.name, likelihood, found, notes)
     if report:
         notes.warn(report)
-    checks.check_offsets(formula.offsets, extras, tuple(found.offset_range.tolist()), notes)
+    for part, formula, span in zip(likelihood.parts, formulas, found.offset_ranges, strict=True):
+        own = {} if part else extras
+        checks.check_offsets(formula.offsets, own, tuple(span.tolist()), notes.about(part))
     checks.check_weights(found.whole_weights, notes)
     return found
 
 
 def train(
     formula: Formula,
-    predictor: Predictor,
+    likelihood: Likelihood,
+    specified: Sequence[Predictor],
     reader: Reader,
     tables: Parts[Table],
     frame: Frame | None,
@@ -146,21 +175,17 @@ def train(
     notes: Notes,
     streaming: bool = False,
 ) -> Training:
-    predictor, constant = learn_terms(predictor, formula.response, tables, found.weight, notes)
-    rows = tables.map(partial(predictor.rows, formula.response))
-    raw_totals, scales, within = measure_rows(predictor, rows, streaming)
-    dense, bands, blocks = laid_out(predictor, scales)
-    factors = tuple(
-        g.factor(parents) for g, parents in zip(predictor.groupings, within, strict=True)
-    )
-    identifiability.warn_of_groups(predictor, factors, found, streaming, notes)
-    centre = constant * (np.log(found.count) - found.log_exposure)
-    mean_count = found.count / found.weight
-    to_beta = predictor.fixed.whitening.to_beta
-    parts = (Part("", len(to_beta)),)
-    layout = Layout(dense, bands, to_beta, centre, mean_count, parts, blocks, factors)
+    response = Response.of(formula.response, likelihood)
+    learned, constants = learn_terms(specified, response, tables, found.weight, notes)
+    rows = tables.map(partial(rows_of, learned, response))
+    raw_totals, scales, nesting = measure_rows(learned, rows, streaming)
+    overall = overall_predictors(likelihood, found)
+    centre = np.concatenate([one * level for one, level in zip(constants, overall, strict=True)])
+    priors = [prior_scales(part, likelihood) for part in likelihood.parts]
+    layout = layout_of(learned, priors, scales, nesting, centre, found.count / found.weight)
+    identifiability.warn_of_groups(learned, layout.groups, found, streaming, notes)
     dense_mean = layout.from_raw(raw_totals) / found.weight
-    design = Design(formula.text, formula.response, predictor, reader, layout, dense_mean, scales)
+    design = Design(formula.text, response, learned, reader, layout, dense_mean, scales)
     totals = found.weight, dict(found.dropped), found.n_dropped, tuple(notes.sentences)
     if frame is None or not isinstance(tables, InMemory):
         return Training(design, rows, None, *totals, {})
@@ -200,6 +225,11 @@ def _read_partition(names: list[str], extras: Mapping[str, Any], scope: Scope, f
     return read_table(as_frame(frame), names, extras, scope)
 
 
-def _survey(formula: Formula, table: Table) -> Survey:
-    check_row_wise([formula.response, *predictors(formula), *formula.offsets], table)
-    return survey(formula, table)
+def _expressions(formulas: Sequence[Formula]) -> list[Expression]:
+    return [formulas[0].response, *(e for f in formulas for e in (*predictors(f), *f.offsets))]
+
+
+def _survey(formulas: Sequence[Formula], response: Response, table: Table) -> Survey:
+    check_row_wise(_expressions(formulas), table)
+    response.check(table)
+    return survey(formulas, table)

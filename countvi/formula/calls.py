@@ -21,7 +21,7 @@ _FOREIGN_FUNCTIONS = {
     "relevel": "write C(g, Treatment('level'))",
     "ns": "write cr(x, df=4, constraints='center'), or s(x)",
     "ifelse": "write np.where(condition, a, b)",
-    "cbind": "the response is one column of counts, and exposure= takes the totals",
+    "cbind": "put the successes on the left, with family='binomial' and the totals as trials=",
     "diag": "write (1 + x || g) for uncorrelated effects",
     "us": "write (1 + x | g), whose covariance is unstructured",
     "ar": "write ar1(time), or ar1(time, by=g)",

@@ -1,6 +1,7 @@
 """A design as plain data, and back. The keys are the file format, whatever the fields are named."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from countvi.data.levels import Levels
 from countvi.data.reader import MatrixNames, Reader
 from countvi.data.scope import Scope
 from countvi.design import Design
-from countvi.design.penalised import laid_out
+from countvi.design.parts import layout_of
 from countvi.design.predictor import Predictor
+from countvi.design.response import Response
 from countvi.errors import FormulaError
 from countvi.formula import Expression
-from countvi.model.layout import Layout, Part, Series
+from countvi.model.layout import Part, Series
 from countvi.terms.fixed import FixedEffects, GivenBlock
 from countvi.terms.groups import Grouping
 from countvi.terms.smooths import Smooth
@@ -34,13 +36,16 @@ Variables = Mapping[str, Variable]
 
 
 def design_to_state(design: Design) -> State:
-    terms, layout = design.predictor.terms, design.layout
+    layout, counts = design.layout, design.counts
     return {
         "formula": design.formula,
-        "response": _expression(design.counts),
-        "offsets": [_expression(offset) for offset in design.offsets],
-        "variables": [_variable(variable) for variable in design.predictor.variables],
-        "terms": [_term(term) for term in terms],
+        "response": _expression(counts.expression),
+        "support": {
+            "trials": counts.has_trials,
+            "truncated": counts.truncated,
+            "hurdle": counts.hurdle,
+        },
+        "parts": list(map(_part, design.predictors, layout.parts)),
         "nesting": [
             [{"factor": at, "parents": parents} for at, parents in factor.within.items()]
             for factor in layout.groups
@@ -54,26 +59,35 @@ def design_to_state(design: Design) -> State:
 
 
 def design_from_state(state: State, context: Mapping[str, Any] | None = None) -> Design:
-    state = state if "terms" in state else _from_version_1(state)
-    variables = {each["name"]: _read_variable(each) for each in state["variables"]}
-    terms = tuple(_TERMS[each["type"]][2](each, variables) for each in state["terms"])
-    predictor = Predictor(terms, tuple(map(_read_expression, state["offsets"])))
-    response, scales = _read_expression(state["response"]), state["block_scales"]
+    state = state if "parts" in state else _from_version_1(state)
+    predictors = tuple(_read_part(at, each) for at, each in enumerate(state["parts"]))
+    support = (bool(state["support"][key]) for key in ("trials", "truncated", "hurdle"))
+    counts, scales = Response(_read_expression(state["response"]), *support), state["block_scales"]
     reader = _read_reader(state["reader"], context or {})
-    reader.scope.check([response, *predictor.expressions])
-    columns, bands, blocks = laid_out(predictor, scales)
-    factors = tuple(
-        grouping.factor({entry["factor"]: entry["parents"] for entry in within})
-        for grouping, within in zip(predictor.groupings, state["nesting"], strict=True)
-    )
-    to_beta = predictor.fixed.whitening.to_beta
-    parts = (Part("", len(to_beta)),)
-    layout = Layout(
-        columns, bands, to_beta, state["centre"], state["mean_count"], parts, blocks, factors
-    )
-    return Design(
-        state["formula"], response, predictor, reader, layout, state["dense_mean"], scales
-    )
+    reader.scope.check([counts.expression, *(e for p in predictors for e in p.expressions)])
+    nesting = [{each["factor"]: each["parents"] for each in within} for within in state["nesting"]]
+    priors = [each["prior_scales"] for each in state["parts"]]
+    layout = layout_of(predictors, priors, scales, nesting, state["centre"], state["mean_count"])
+    return Design(state["formula"], counts, predictors, reader, layout, state["dense_mean"], scales)
+
+
+def _part(predictor: Predictor, part: Part) -> State:
+    return {
+        "name": predictor.name,
+        "formula": predictor.formula,
+        "prior_scales": [part.fixed_sd, part.sd_scale],
+        "offsets": [_expression(offset) for offset in predictor.offsets],
+        "variables": [_variable(variable) for variable in predictor.variables],
+        "terms": [_term(term) for term in predictor.terms],
+    }
+
+
+def _read_part(part: int, state: State) -> Predictor:
+    variables = {each["name"]: _read_variable(each) for each in state["variables"]}
+    terms = (_TERMS[each["type"]][2](each, variables) for each in state["terms"])
+    offsets = tuple(map(_read_expression, state["offsets"]))
+    placed = tuple(replace(term, part=part) for term in terms)
+    return Predictor(placed, offsets, state["name"], state["formula"])
 
 
 def _from_version_1(state: State) -> State:
@@ -84,7 +98,9 @@ def _from_version_1(state: State) -> State:
     reader = {"columns": [], "offset_range": None} | state["reader"]
     reader["matrices"] = reader["matrices"] and {"Z given": None} | reader["matrices"]
     nesting = [each["within"] for each in state["groupings"]]
-    return state | {"terms": terms, "nesting": nesting, "reader": reader}
+    part = state | {"name": "", "formula": "", "prior_scales": [], "terms": terms}
+    support = dict.fromkeys(("trials", "truncated", "hurdle"), False)
+    return state | {"parts": [part], "support": support, "nesting": nesting, "reader": reader}
 
 
 def _term(term: Term) -> State:
@@ -217,6 +233,7 @@ def _time(term: TimeEffect) -> State:
         "clock": {key: getattr(term.clock, key) for key in _CLOCK},
         "levels": _labels(term.series_levels.labels) if term.series_levels else None,
         **{key: getattr(term.dependence, key) for key in _SERIES},
+        "name": term.name,
     }
 
 

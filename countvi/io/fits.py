@@ -56,6 +56,8 @@ def _rows_to_state(training: Training) -> State | None:
         "columns": rows.columns,
         "bands": [{"first": b.first, "values": b.values, "width": b.width} for b in rows.bands],
         "groups": [{"codes": group.codes, "values": group.values} for group in rows.groups],
+        "trials": rows.trials,
+        "part_offsets": list(rows.part_offsets),
         "index": index_to_state(training.index),
         "smooth_values": dict(training.smooth_values),
         "frame": [[name, column_to_state(c)] for name, c in (training.columns or {}).items()],
@@ -70,6 +72,8 @@ def _rows_from_state(state: State) -> Rows:
         state["columns"],
         tuple(Band(band["first"], band["values"], band["width"]) for band in state["bands"]),
         tuple(Membership(group["codes"], group["values"]) for group in state["groups"]),
+        state.get("trials"),
+        tuple(state.get("part_offsets", ())),
     )
 
 
@@ -99,13 +103,16 @@ def _check_posterior(posterior: Posterior) -> None:
 def _check_rows(training: Training, rows: Rows) -> None:
     layout, smooths = training.design.layout, training.design.smooths
     arrays = [rows.y, rows.offset, rows.columns, training.index]
-    arrays += [] if rows.weights is None else [rows.weights]
+    arrays += [a for a in (rows.weights, rows.trials, *rows.part_offsets) if a is not None]
     arrays += [array for band in rows.bands for array in (band.first, band.values)]
     arrays += [array for group in rows.groups for array in (group.codes, group.values)]
     arrays += [array for smooth in smooths for array in training.smooth_values[smooth.name]]
     lengths = {array.shape[-1] for array in arrays}  # type: ignore[union-attr]
-    if lengths != {len(rows)} or len(rows[:1].raw()) != len(layout.transform):
+    if lengths != {len(rows)} or len(rows[:1].raw()) != layout.n_raw:
         raise ValueError("the rows differ in length or width")
+    has_trials = training.design.counts.has_trials
+    if len(rows.part_offsets) != len(layout.parts) - 1 or (rows.trials is None) == has_trials:
+        raise ValueError("the rows lack the offsets or the trials of the model")
     for group, factor in zip(rows.groups, layout.groups, strict=True):
         if not 0 <= group.codes.min() <= group.codes.max() < factor.n_levels:
             raise ValueError(f"the rows have unknown levels of {factor.name}")

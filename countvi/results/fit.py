@@ -87,9 +87,11 @@ class Fit:
         data: Any,
         offset: Any = None,
         exposure: Any = None,
+        trials: Any = None,
         *,
         random_effects: bool = True,
         response: bool = False,
+        means_only: bool = False,
     ) -> Target:
         """The rows of `data`, or the training rows."""
         check_flag("random_effects", random_effects)
@@ -99,11 +101,15 @@ class Fit:
                 response=response,
                 offset=offset,
                 exposure=exposure,
+                trials=trials,
+                means_only=means_only,
                 random_effects=random_effects,
             )
             return Target(encoded.rows, encoded.complete, encoded.index)
-        if offset is not None or exposure is not None:
-            raise DataError("offset= and exposure= describe new rows, so pass those as data= too.")
+        if any(given is not None for given in (offset, exposure, trials)):
+            raise DataError(
+                "offset=, exposure= and trials= describe new rows, so pass those as data= too."
+            )
         own = self.own_rows()
         return own if random_effects else replace(own, rows=replace(own.rows, groups=()))
 

@@ -99,7 +99,7 @@ def fittedvalues(fit: Fit) -> pd.Series:
 
 
 def predict(
-    fit: Fit, data: Any, which: str, random_effects: bool, offset: Any, exposure: Any
+    fit: Fit, data: Any, which: str, random_effects: bool, offset: Any, exposure: Any, trials: Any
 ) -> pd.Series:
     if isinstance(which, str) and which in _FROM_R:
         raise ValueError(f"which must be 'mean' or 'linear'. R's {which!r} is {_FROM_R[which]}.")
@@ -108,15 +108,18 @@ def predict(
     data = fit.dask_frame if data is None else data
     if is_dask(data):
         options = {"random_effects": random_effects, "offset": offset, "exposure": exposure}
+        options |= {"trials": trials, "means_only": True}
         return _predict_lazily(fit.design, fit.posterior, data, which, options)
-    target = fit.target(data, offset, exposure, random_effects=random_effects)
+    target = fit.target(
+        data, offset, exposure, trials, random_effects=random_effects, means_only=True
+    )
     return _predicted(fit.posterior, target, which)
 
 
 def get_prediction(
-    fit: Fit, data: Any, random_effects: bool, offset: Any, exposure: Any
+    fit: Fit, data: Any, random_effects: bool, offset: Any, exposure: Any, trials: Any
 ) -> Prediction:
-    target = fit.target(data, offset, exposure, random_effects=random_effects)
+    target = fit.target(data, offset, exposure, trials, random_effects=random_effects)
     return Prediction(fit.posterior, target)
 
 
@@ -129,10 +132,18 @@ def predict_draws(
     random_effects: bool,
     offset: Any,
     exposure: Any,
+    trials: Any,
 ) -> Array:
     check_choice("which", which, ("linear", "mean", "response"))
     check_count("draws", draws)
-    target = fit.target(data, offset, exposure, random_effects=random_effects)
+    target = fit.target(
+        data,
+        offset,
+        exposure,
+        trials,
+        random_effects=random_effects,
+        means_only=which != "response",
+    )
     levels, n_rows = levels_in([target.rows]), len(target.index)
     per_draw = n_rows + len(target.rows) * (len(target.rows) < n_rows) + numbers_a_draw(fit, levels)
     what = f"An array of {draws:,} draws for {n_rows:,} rows"
@@ -184,7 +195,7 @@ def _predict_lazily(
 ) -> Any:
     from dask.dataframe.utils import make_meta
 
-    for role in ("offset", "exposure"):
+    for role in ("offset", "exposure", "trials"):
         check_fits_partitions(role, options[role])
     predict = partial(_predict_partition, design, posterior, which, options)
     # On the frame's empty template, so that a missing column is an error now and not later.

@@ -201,6 +201,7 @@ class Results:
         random_effects: bool = True,
         offset: Any = None,
         exposure: Any = None,
+        trials: Any = None,
     ) -> pd.Series:
         """Predict the mean count, or its log.
 
@@ -214,16 +215,16 @@ class Results:
         random_effects
             False sets all group effects to zero, and needs no group columns. Smooths stay. An
             unseen level has the effect zero either way.
-        offset, exposure
+        offset, exposure, trials
             For the new rows, where the fit had one: a column name, an array or a number. By
-            default, the column that the fit used.
+            default, the column that the fit used. A proportion needs no trials; a count does.
 
         Returns
         -------
         pandas.Series
             On the data's index, with NaN for incomplete rows. Lazy, for a Dask frame.
         """
-        return prediction.predict(self._fit, data, which, random_effects, offset, exposure)
+        return prediction.predict(self._fit, data, which, random_effects, offset, exposure, trials)
 
     def get_prediction(
         self,
@@ -232,12 +233,13 @@ class Results:
         random_effects: bool = True,
         offset: Any = None,
         exposure: Any = None,
+        trials: Any = None,
     ) -> Prediction:
         """Predict with intervals, for the mean and for a new count.
 
         Parameters
         ----------
-        data, random_effects, offset, exposure
+        data, random_effects, offset, exposure, trials
             As in `predict`. The intervals of an unseen level allow for its unknown effect.
 
         Returns
@@ -245,7 +247,7 @@ class Results:
         Prediction
             Call its ``summary_frame()``.
         """
-        return prediction.get_prediction(self._fit, data, random_effects, offset, exposure)
+        return prediction.get_prediction(self._fit, data, random_effects, offset, exposure, trials)
 
     def predict_draws(
         self,
@@ -257,12 +259,13 @@ class Results:
         random_effects: bool = True,
         offset: Any = None,
         exposure: Any = None,
+        trials: Any = None,
     ) -> Array:
         """Draw from the joint posterior of some rows.
 
         Parameters
         ----------
-        data, random_effects, offset, exposure
+        data, random_effects, offset, exposure, trials
             As in `predict`. The rows of an unseen level share one fresh effect in each draw.
         which
             ``"linear"`` for the linear predictor, ``"mean"`` for its exponential, or
@@ -278,7 +281,7 @@ class Results:
             Floats of shape (draws, rows), with NaN for incomplete rows.
         """
         return prediction.predict_draws(
-            self._fit, data, which, draws, seed, random_effects, offset, exposure
+            self._fit, data, which, draws, seed, random_effects, offset, exposure, trials
         )
 
     def smooth(
@@ -364,7 +367,13 @@ class Results:
         return residuals.resid_pearson(self._fit)
 
     def quantile_residuals(
-        self, data: Any = None, *, seed: Seed = None, offset: Any = None, exposure: Any = None
+        self,
+        data: Any = None,
+        *,
+        seed: Seed = None,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
     ) -> pd.Series:
         """Randomised quantile residuals, which are standard Normal if the model is right.
 
@@ -377,7 +386,7 @@ class Results:
             Held-out rows, with their response. By default, the rows that were fitted.
         seed
             An integer or a NumPy generator, for the randomisation.
-        offset, exposure
+        offset, exposure, trials
             As in `predict`.
 
         Returns
@@ -385,7 +394,7 @@ class Results:
         pandas.Series
             On the Normal scale, within about ±8. ``scipy.stats.norm.cdf`` makes them uniform.
         """
-        return residuals.quantile_residuals(self._fit, data, seed, offset, exposure)
+        return residuals.quantile_residuals(self._fit, data, seed, offset, exposure, trials)
 
     def plot_smooths(
         self,
@@ -503,6 +512,7 @@ class Results:
         seed: Seed = 0,
         offset: Any = None,
         exposure: Any = None,
+        trials: Any = None,
         ax: Any = None,
     ) -> "Figure":
         """Plot quantile residuals, against Normal quantiles and the fit, and a hanging rootogram.
@@ -511,7 +521,7 @@ class Results:
 
         Parameters
         ----------
-        data, seed, offset, exposure
+        data, seed, offset, exposure, trials
             As in `quantile_residuals`.
         ax
             Three Axes to draw on. By default, a new figure.
@@ -522,7 +532,7 @@ class Results:
         """
         from countvi.results.plots.diagnostics import plot_diagnostics
 
-        return plot_diagnostics(self._fit, data, seed, offset, exposure, ax)
+        return plot_diagnostics(self._fit, data, seed, offset, exposure, trials, ax)
 
     def to_inference_data(
         self,
@@ -537,6 +547,7 @@ class Results:
         predictions: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        trials: Any = None,
     ) -> Any:
         """Draw from the posterior, for ArviZ.
 
@@ -561,7 +572,7 @@ class Results:
             Observations to use in place of the training rows, which a stream doesn't keep.
         predictions
             New rows to draw counts for. Incomplete ones are left out.
-        offset, exposure
+        offset, exposure, trials
             For `data` or `predictions`, as in `predict`.
 
         Returns
@@ -588,6 +599,7 @@ class Results:
             predictions,
             offset,
             exposure,
+            trials,
         )
 
     def save(self, path: archive.FilePath) -> None:

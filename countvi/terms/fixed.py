@@ -20,6 +20,10 @@ class FixedEffects(Term):
     def inputs(self) -> tuple[Variable, ...]:
         return self.matrix.variables
 
+    @property
+    def to_beta(self) -> Array:
+        return self.whitening.to_beta
+
     def scan(self, table: Table, values: Values) -> Array:
         return whitening.triangle(self.matrix, values, table.weights, table.length)
 

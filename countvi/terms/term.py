@@ -28,6 +28,7 @@ class PenalisedBlock:
         return self.width if self.transform is None else self.transform.shape[1]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Term:
     """A part of a linear predictor. It gives the solver dense columns, bands or group codes.
 
@@ -36,6 +37,8 @@ class Term:
     """
 
     is_random = False  # whether random_effects=False leaves it out
+
+    part: int = 0  # its predictor's place; the name of a term in a later part has the prefix
 
     @property
     def inputs(self) -> tuple[Variable, ...]:

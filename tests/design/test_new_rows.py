@@ -190,7 +190,8 @@ def test_rows_may_not_depend_on_each_other(term):
 def test_a_stored_formula_runs_only_built_in_transforms(code, tmp_path):
     data = sample()
     state = design_to_state(learn("y ~ log(x)", data).design)
-    state["variables"][0]["expression"]["code"] = code.format(path=(tmp_path / "out").as_posix())
+    (variable,) = state["parts"][0]["variables"]
+    variable["expression"]["code"] = code.format(path=(tmp_path / "out").as_posix())
     with pytest.raises(FormulaError):
         design_from_state(state).encode(data)
     assert not list(tmp_path.iterdir())

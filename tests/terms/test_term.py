@@ -49,8 +49,9 @@ def test_a_new_kind_of_term_needs_only_its_own_class():
             return values["x"][None, at] ** 2
 
     predictor = replace(design.predictor, terms=(*design.predictor.terms, Square()))
-    transform, blocks = laid_out(predictor, np.append(design.scales, 1))
-    columns = replace(design, predictor=predictor).encode(data).rows.raw().T @ transform
+    bases, bands, blocks = laid_out([predictor], np.append(design.scales, 1))
+    layout = replace(design.layout, columns=bases, bands=bands, blocks=blocks)
+    columns = replace(design, predictors=(predictor,)).encode(data).rows.raw().T @ layout.transform
     assert [block.name for block in blocks] == ["s(x)", "square"]
     assert_allclose(columns, np.c_[dense(design, design.encode(data).rows), data.x**2])
 

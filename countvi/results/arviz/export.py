@@ -32,6 +32,7 @@ def to_inference_data(
     predictions: Any,
     offset: Any,
     exposure: Any,
+    trials: Any,
 ) -> Any:
     check_count("draws", draws)
     check_count("chains", chains)
@@ -39,7 +40,7 @@ def to_inference_data(
     check_choice("random_effects", random_effects, _SWITCH)
     check_flag("posterior_predictive", posterior_predictive)
     needs_rows = posterior_predictive or log_likelihood not in ("auto", False)
-    seen, new = _observed_and_new(fit, data, predictions, offset, exposure, needs_rows)
+    seen, new = _observed_and_new(fit, data, predictions, offset, exposure, trials, needs_rows)
     shape, count, rng = (chains, draws), int(chains) * int(draws), np.random.default_rng(seed)
     scored = _wants_log_likelihood(log_likelihood, seen, count)
     with_groups = _wants_groups(fit, random_effects, count)
@@ -82,18 +83,18 @@ def to_inference_data(
 
 
 def _observed_and_new(
-    fit: Fit, data: Any, predictions: Any, offset: Any, exposure: Any, needs_rows: bool
+    fit: Fit, data: Any, predictions: Any, offset: Any, exposure: Any, trials: Any, needs_rows: bool
 ) -> tuple[Target | None, Target | None]:
-    given = [value for value in (offset, exposure) if value is not None]
+    given = [value for value in (offset, exposure, trials) if value is not None]
     n_frames = (data is not None) + (predictions is not None)
     if given and not n_frames:
-        raise DataError("offset= and exposure= describe the rows of data= or predictions=.")
+        raise DataError("offset=, exposure= and trials= describe data= or predictions=.")
     if n_frames == 2 and any(np.ndim(value) for value in given):
-        raise DataError("With both data= and predictions=, name a column in offset=/exposure=.")
-    new = None if predictions is None else fit.target(predictions, offset, exposure)
+        raise DataError("With both data= and predictions=, name a column, and give no array.")
+    new = None if predictions is None else fit.target(predictions, offset, exposure, trials)
     if data is None:
         return fit.own_rows() if fit.has_rows or needs_rows else None, new
-    seen = fit.target(data, offset, exposure, response=True)
+    seen = fit.target(data, offset, exposure, trials, response=True)
     return seen, new and replace(new, rows=_apart(fit, new.rows, seen.rows))
 
 

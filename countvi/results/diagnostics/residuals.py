@@ -19,8 +19,10 @@ def resid_pearson(fit: Fit) -> pd.Series:
     return target.series((target.rows.y - mean) / sd)
 
 
-def quantile_residuals(fit: Fit, data: Any, seed: Seed, offset: Any, exposure: Any) -> pd.Series:
-    target = fit.target(data, offset, exposure, response=True)
+def quantile_residuals(
+    fit: Fit, data: Any, seed: Seed, offset: Any, exposure: Any, trials: Any
+) -> pd.Series:
+    target = fit.target(data, offset, exposure, trials, response=True)
     if not len(target.rows):
         return target.series(np.zeros(0))
     holdout = Holdout.of(fit.posterior, target.rows, fitted=data is None)

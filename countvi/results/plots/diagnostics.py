@@ -23,9 +23,9 @@ _ACCENT = "C3"
 
 
 def plot_diagnostics(
-    fit: Fit, data: Any, seed: Seed, offset: Any, exposure: Any, ax: Any
+    fit: Fit, data: Any, seed: Seed, offset: Any, exposure: Any, trials: Any, ax: Any
 ) -> Figure:
-    rows = fit.target(data, offset, exposure, response=True).rows
+    rows = fit.target(data, offset, exposure, trials, response=True).rows
     if not weights_of(rows).sum():
         raise DataError("The data has no complete rows to plot.")
     rng = np.random.default_rng(seed)
