@@ -160,7 +160,7 @@ def survey(formulas: Sequence[Formula], table: Table) -> Survey:
 def predictors(formula: Formula) -> list[Expression]:
     """Every expression on the right that is evaluated row by row, offsets aside."""
     found = [factor.inner for factor in formula.variables]
-    found += [e for smooth in formula.smooths for e in (*smooth.variables, smooth.by) if e]
+    found += [e for smooth in formula.splines for e in (*smooth.variables, smooth.by) if e]
     found += [expression for call in formula.structured for expression in call.inputs]
     return list(dict.fromkeys([*found, *(e for group in formula.groups for e in group)]))
 
@@ -190,7 +190,7 @@ def _labelled(formula: Formula, table: Table) -> set[Interaction]:
 
 
 def _sketched(formula: Formula, table: Table) -> list[Interaction]:
-    found = [smooth.variables for smooth in formula.smooths]
+    found = [term for smooth in formula.splines for term in smooth.sketched]
     for smooth in formula.smooths:
         if smooth.by and (
             smooth.by_reading == "numeric" or _single(table, smooth.by).kind == "numbers"

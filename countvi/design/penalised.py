@@ -34,18 +34,21 @@ def raw_sums(rows: Rows, placed: list[Placement]) -> tuple[Array, Array]:
     banded, n_columns = np.hstack([np.zeros((6, 0)), *bands]), len(rows.columns)
     blocks = [
         _dense_block(rows.columns[raw], block.transform, weights)
-        if raw.start < n_columns or block.transform is None
-        else _band_block(banded[:, raw.start - n_columns :], block.transform)
+        if raw.start < n_columns
+        else _band_block(banded[:, raw.start - n_columns : raw.stop - n_columns], block.transform)
         for block, raw in placed
     ]
     return totals, np.array(blocks).reshape(-1, 2)
 
 
 def root_mean_squares(placed: list[Placement], sums: Array) -> Array:
-    for (block, _), (squares, _) in zip(placed, sums, strict=True):
+    """Blocks that are joined share the mean of theirs."""
+    level = np.cumsum([not block.joined for block, _ in placed], dtype=int) - 1
+    pooled = np.bincount(level, sums[:, 0])[level] / np.bincount(level)[level]
+    for (block, _), squares in zip(placed, pooled, strict=True):
         if not squares > 0:
             raise DataError(f"The columns of {block.name} are zero in every row. Remove the term.")
-    return np.sqrt(sums[:, 0] / sums[:, 1])
+    return np.sqrt(pooled / np.bincount(level, sums[:, 1])[level])
 
 
 def laid_out(
@@ -60,8 +63,9 @@ def laid_out(
         for term in predictor.terms:
             own = list(zip(term.blocks, scales[len(blocks) :].tolist(), strict=False))
             if own and not term.n_columns:
-                levels = np.array([scale for _, scale in own])
-                bands.append(Basis(first, own[0][0].width, own[0][0].transform, levels, part))
+                levels = np.array([scale for block, scale in own if not block.joined])
+                width = sum(block.width for block, _ in own) // len(levels)
+                bands.append(Basis(first, width, own[0][0].transform, levels, part))
             for block, scale in own:
                 if term.n_columns:
                     alone = np.array([scale])
@@ -73,20 +77,22 @@ def laid_out(
 
 def _band_sums(band: Band, weights: Array) -> Array:
     """Four diagonals of the Gram matrix, the column sums, and the weight by first column."""
-    sums = np.zeros((6, band.width + 3))
-    for at in chunks(len(weights), 4):
+    sums = np.zeros((6, band.width + (touched := len(band.values))))
+    for at in chunks(len(weights), touched):
         first, values = band.first[at].astype(np.intp), band.values[:, at]
         weighted = values * weights[at]
         sums[5, : band.width] += np.bincount(first, weights[at] * values.any(axis=0), band.width)
-        for i in range(4):
+        for i in range(touched):
             shifted = sums[:, i : i + band.width]
             shifted[4] += np.bincount(first, weighted[i], band.width)
-            for j in range(i, 4):
+            for j in range(i, min(i + 4, touched)):
                 shifted[j - i] += np.bincount(first, weighted[i] * values[j], band.width)
     return sums[:, : band.width]
 
 
-def _band_block(sums: Array, transform: Array) -> tuple[float, float]:
+def _band_block(sums: Array, transform: Array | None) -> tuple[float, float]:
+    if transform is None:
+        return sums[0].sum(), sums[5].sum()
     size, inner = len(transform), transform @ transform.T
     diagonals = [sums[lag, : size - lag] @ inner.diagonal(lag) for lag in range(4)]
     return diagonals[0] + 2 * sum(diagonals[1:]), sums[5, :size].sum()

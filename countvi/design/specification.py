@@ -1,7 +1,7 @@
 """Specifies a predictor's terms from its formula and the survey of its data."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from operator import itemgetter
 from typing import Any
 
@@ -18,8 +18,17 @@ from countvi.formula.formula import interaction_name
 from countvi.terms.coding import VariableCoder, matrix_of
 from countvi.terms.fixed import FixedEffects
 from countvi.terms.groups import Grouping, check_whole_labels
-from countvi.terms.knots import choose_basis, declared_ranges, requested_k
+from countvi.terms.knots import choose_basis, declared_ranges
 from countvi.terms.limits import MAX_GROUP_EFFECTS, SMALLER_SMOOTH, check_dense_size
+from countvi.terms.products.margin import Margin, margin_of
+from countvi.terms.products.random_curves import CurveGrouping, random_curves
+from countvi.terms.products.tensors import (
+    Tensor,
+    TensorSmooth,
+    line_products,
+    margin_calls,
+    requested_size,
+)
 from countvi.terms.smooths import Smooth, supplied_terms
 from countvi.terms.structured.areas import area_effect
 from countvi.terms.structured.series import time_effect
@@ -39,22 +48,31 @@ def build_predictor(
     coder = VariableCoder(survey, context, notes)
     written = [tuple(map(coder.variable, term)) for term in formula.fixed]
     inputs = {t: (tuple(map(coder.number, t.variables)), coder.by(t)) for t in formula.smooths}
-    fixed = _fixed_matrix(written, inputs)
+    fixed = _fixed_matrix(written, inputs, context)
     _check_size(fixed, inputs, context)
     _check_names(fixed)
     declared = declared_ranges(formula, ranges, survey)
+
+    def margin(call: SmoothCall) -> Margin:
+        return margin_of(call, survey, declared, context, notes)
+
+    def basis(term: SmoothCall) -> Any:
+        if term.function == "s":
+            return choose_basis(term, survey.sketches[term.variables], declared, context, notes)
+        return Tensor(tuple(map(margin, margin_calls(term, context))), term.function == "te")
+
     smooths = tuple(
-        Smooth(
+        (Smooth if term.function == "s" else TensorSmooth)(
             term.name,
             axes,
             tuple(survey.kinds[axis].zone for axis in term.variables),
             by,
-            choose_basis(term, survey.sketches[term.variables], declared, context, notes),
+            basis(term),
             np.tile([np.inf, -np.inf], (_n_curves(by), len(axes), 1)),
         )
         for term, (axes, by) in inputs.items()
     )
-    groupings = tuple(_grouping(group, formula, coder) for group in formula.groups)
+    groupings = tuple(_grouping(group, formula, coder, margin) for group in formula.groups)
     structured = (
         (area_effect if call.function == "bym2" else time_effect)(call, survey, context, notes)
         for call in formula.structured
@@ -63,13 +81,18 @@ def build_predictor(
 
 
 def _fixed_matrix(
-    written: list[tuple[Variable, ...]], inputs: dict[SmoothCall, Inputs]
+    written: list[tuple[Variable, ...]],
+    inputs: dict[SmoothCall, Inputs],
+    context: Mapping[str, Any],
 ) -> ModelMatrix:
-    supplied = [
-        term
-        for smooth, (axes, by) in inputs.items()
-        for term in supplied_terms(axes, by, cyclic=smooth.period is not None)
-    ]
+    def lines(smooth: SmoothCall) -> list[tuple[Variable, ...]]:
+        """Those of `ti` too include the lower products, or it would depend on the origins."""
+        axes = inputs[smooth][0]
+        if smooth.function == "s":
+            return [] if smooth.period else [(axis,) for axis in axes]
+        return line_products(axes, [call.period for call in margin_calls(smooth, context)])
+
+    supplied = [term for s, (_, by) in inputs.items() for term in supplied_terms(lines(s), by)]
     # A numeric `year` lies in the span of the factor that by=year supplies.
     factors = {by.expression: by for _, by in inputs.values() if by and by.levels}
     spans = set(map(frozenset, supplied))
@@ -82,10 +105,10 @@ def _fixed_matrix(
         """Whether the intercepts and lines of some by=f:g span it already, as they do f or x:g."""
         return any(
             rest and rest <= set(by.expression.crossed)
-            for smooth, (axes, by) in inputs.items()
+            for smooth, (_, by) in inputs.items()
             if by and by.expression.function == "interaction"
-            for line in ({None} if smooth.period else set(axes))
-            for rest in [{v.expression for v in term if v is not line}]
+            for line in lines(smooth) or [()]
+            for rest in [{v.expression for v in term if v not in line}]
         )
 
     return matrix_of([*(respelt(term) for term in written if not in_cells(term)), *supplied])
@@ -107,7 +130,8 @@ def _check_size(
             slope = ":".join(v.expression.text for v, _ in product.parts if not v.levels) or "1"
             remedies[name] = f"Many levels belong in a random effect: ({slope} | {group})."
     for term, (_, by) in inputs.items():
-        name = f"{term.name} with k={(k := requested_k(term, context))}"
+        k = requested_size(term, context)
+        name = f"{term.name} with k={k}" if term.function == "s" else term.name
         widths[name], remedies[name] = k * _n_curves(by), SMALLER_SMOOTH
     check_dense_size(widths, remedies)
     if not fixed.width:
@@ -130,17 +154,24 @@ def _check_names(fixed: ModelMatrix) -> None:
         raise FormulaError(f"Two coefficients would be named {name!r}. Rename that column.")
 
 
-def _grouping(group: Interaction, formula: Formula, coder: VariableCoder) -> Grouping:
+def _grouping(
+    group: Interaction,
+    formula: Formula,
+    coder: VariableCoder,
+    margin: Callable[[SmoothCall], Margin],
+) -> Grouping:
     name = interaction_name(group)
     bars = [bar for bar in formula.bars if bar.group == group]
     each = [matrix_of(tuple(map(coder.variable, term)) for term in bar.effects) for bar in bars]
     matrix = ModelMatrix(tuple(product for part in each for product in part.products))
-    if not 0 < matrix.width <= MAX_GROUP_EFFECTS:
+    calls = [curve for bar in bars for curve in bar.curves]
+    if not (matrix.width or calls) or matrix.width > MAX_GROUP_EFFECTS:
         raise FormulaError(
             f"{matrix.width:,} effects vary by {name}, where 1 to {MAX_GROUP_EFFECTS} may. For a "
             f"factor f with many levels, write (1 | {name}/f)."
         )
-    effect, count = Counter(matrix.names).most_common(1)[0]
+    names = Counter([*matrix.names, *(call.name for call in calls)])
+    effect, count = names.most_common(1)[0]
     if count > 1:
         raise FormulaError(
             f"The effect {effect} by {name} is in two bars. A bar has an intercept unless it "
@@ -156,4 +187,7 @@ def _grouping(group: Interaction, formula: Formula, coder: VariableCoder) -> Gro
     check_whole_labels(
         name, levels.labels if isinstance(levels.labels[0], float) else [], coder.notes
     )
-    return Grouping(name, group, levels, matrix, tuple(sizes), np.eye(matrix.width))
+    plain = name, group, levels, matrix, tuple(sizes), np.eye(matrix.width)
+    if not calls:
+        return Grouping(*plain)
+    return CurveGrouping(*plain, random_curves(calls, name, matrix, coder, margin))

@@ -38,8 +38,8 @@ from countvi.families.likelihood import Likelihood
 from countvi.formula import Expression, Formula, parse
 from countvi.model.partitions import InMemory, Lazy, Parts
 from countvi.model.rows import Rows
-from countvi.terms.knots import requested_k
 from countvi.terms.limits import SMALLER_SMOOTH, check_dense_size
+from countvi.terms.products.tensors import requested_size
 
 PLAIN = Likelihood(NegativeBinomial())
 
@@ -101,7 +101,9 @@ def learn(
     formulas = [main := parse(formula, columns, context, named)]
     for part in likelihood.parts[1:]:
         formulas.append(parse_part(part, (parts or {})[part], main, columns, context, named))
-    widths = {f"{s.name} with its k": requested_k(s, context) for f in formulas for s in f.smooths}
+    widths = {
+        f"{s.name} with its k": requested_size(s, context) for f in formulas for s in f.smooths
+    }
     check_dense_size(widths, dict.fromkeys(widths, SMALLER_SMOOTH))
     expressions = _expressions(formulas)
     scope = Scope.bind(expressions, columns, context)

@@ -4,18 +4,15 @@ import ast
 
 from countvi.errors import FormulaError
 from countvi.formula.expression import Expression, function_name
-from countvi.formula.formula import SmoothCall, StructuredCall
+from countvi.formula.formula import Bar, SmoothCall, StructuredCall
 from countvi.formula.syntax import suggestion
 
 STRUCTURED = {"ar1": ("by",), "rw": ("by", "order"), "bym2": ("graph",)}  # with their options
 _OPTIONS = ("k", "by", "period", "bs")
 _ACCEPTED_BASES = ("cr", "cs", "ps", "tp", "ts", "bs")
 _CYCLIC_BASES = ("cc", "cp")
-_SURFACE = "write s(x, z) for a surface, or s(scale(x), scale(z)) if the units differ"
 _FOREIGN_FUNCTIONS = {
-    "te": _SURFACE,
-    "ti": _SURFACE,
-    "t2": _SURFACE,
+    "t2": "write te(x, z), which is built in the same way",
     "factor": "write C(g)",
     "as.factor": "write C(g)",
     "relevel": "write C(g, Treatment('level'))",
@@ -42,7 +39,7 @@ _FOREIGN_OPTIONS = {
 
 def term_functions(context_names: frozenset[str]) -> set[str]:
     """The calls that are terms. A function in `context=` keeps its name, but for s and offset."""
-    return {"s", "offset"} | {*STRUCTURED} - context_names
+    return {"s", "offset"} | {"te", "ti", *STRUCTURED} - context_names
 
 
 def refuse_foreign_calls(expression: Expression, context_names: frozenset[str]) -> None:
@@ -97,9 +94,13 @@ def _arguments(expression: Expression) -> tuple[tuple[Expression, ...], dict[str
 
 
 def read_smooth(expression: Expression) -> SmoothCall:
-    text, (variables, options) = expression.text, _arguments(expression)
-    _check_variables(text, variables, cyclic="period" in options)
+    function, text = str(expression.function), expression.text
+    variables, options = _arguments(expression)
+    if "m" in options and options["m"].text == "2":  # mgcv's way to ask for this very penalty
+        del options["m"]
+    _check_variables(text, function, variables, cyclic="period" in options)
     basis = _read_basis(text, variables, options)
+    options = {name: _as_list(option) for name, option in options.items()}
     for name in options:
         if name not in _OPTIONS:
             hint = f" {_FOREIGN_OPTIONS[name]}" if name in _FOREIGN_OPTIONS else ""
@@ -110,16 +111,57 @@ def read_smooth(expression: Expression) -> SmoothCall:
     by, reading = _read_by(options.get("by"))
     if by and (by in variables or (by.function == "interaction" and {*by.crossed} & {*variables})):
         raise FormulaError(f"In {text}, by= must differ from the variable that is smoothed.")
-    return SmoothCall(variables, by, reading, options.get("k"), options.get("period"), basis)
+    size, period = options.get("k"), options.get("period")
+    return SmoothCall(variables, by, reading, size, period, basis, function=function)
 
 
-def _check_variables(text: str, variables: tuple[Expression, ...], cyclic: bool) -> None:
+def read_random_curve(expression: Expression) -> SmoothCall:
+    curve = read_smooth(expression) if expression.function == "s" else None
+    if curve is None or len(curve.variables) > 1 or curve.by:
+        raise FormulaError(
+            f"{expression.text} cannot vary by a group. A random curve has one variable and no "
+            "by=, as in (s(x) | g); for a series in each group, write ar1(t, by=g)."
+        )
+    return curve
+
+
+def read_factor_smooth(expression: Expression) -> Bar | None:
+    """mgcv's `s(x, g, bs="fs")`, as the bar `(s(x) | g)`."""
+    call = expression.tree
+    assert isinstance(call, ast.Call)
+    others = [k for k in call.keywords if (k.arg, getattr(k.value, "value", "")) != ("bs", "fs")]
+    if expression.function != "s" or len(call.args) != 2 or others == call.keywords:
+        return None
+    curve = read_random_curve(Expression.of(ast.Call(call.func, call.args[:1], others)))
+    if not (group := Expression.of(call.args[1]).inner).names or group in curve.variables:
+        raise FormulaError(f"{expression.text} needs a variable and then a group: (s(x) | g).")
+    return Bar(((),), (group,), True, (curve,))
+
+
+def _as_list(option: Expression) -> Expression:
+    """R's `c(5, 8)`."""
+    match option.tree:
+        case ast.Call(ast.Name("c"), items, []):
+            return Expression.of(ast.List(items, ast.Load()))
+    return option
+
+
+def _check_variables(
+    text: str, function: str, variables: tuple[Expression, ...], cyclic: bool
+) -> None:
     if not all(variable.names for variable in variables):
         raise FormulaError(f"{text} takes unquoted columns, then named options: s(x, k=10).")
-    if len(variables) not in (1, 2) or len(set(variables)) < len(variables):
-        raise FormulaError(f"{text} needs one variable, or two different ones for a surface.")
-    if cyclic and len(variables) == 2:
-        raise FormulaError(f"In {text}, period= needs a smooth of one variable.")
+    count = len(variables) if len(set(variables)) == len(variables) else 0
+    if function != "s" and count not in (2, 3):
+        raise FormulaError(f"{text} needs two or three different variables. For one, write s(x).")
+    if function == "s" and count not in (1, 2):
+        raise FormulaError(
+            f"{text} needs one variable, or two different ones for a surface; te() takes three."
+        )
+    if function == "s" and cyclic and count == 2:
+        raise FormulaError(
+            f"In {text}, period= needs a smooth of one variable, or te(x, z, period=[24, None])."
+        )
     if any(variable.function == "C" for variable in variables):
         raise FormulaError(f"{text} smooths a factor. For a curve per level, write s(x, by=g).")
 
@@ -144,16 +186,19 @@ def _read_basis(
 ) -> str | None:
     if "bs" not in options:
         return None
-    basis = options["bs"].text.strip("'")
-    if basis in _ACCEPTED_BASES or (basis in _CYCLIC_BASES and "period" in options):
-        return basis
+    tree, accepted = _as_list(options["bs"]).tree, _ACCEPTED_BASES
+    named = [Expression.of(node).text.strip("'") for node in getattr(tree, "elts", [tree])]
+    unknown = [n for n in named if n not in accepted + _CYCLIC_BASES * ("period" in options)]
+    if not unknown:
+        return ", ".join(named) or None
+    basis = unknown[0]
     first, last = variables[0].text, variables[-1].text
-    by_level = f"s({first}, by={last})"
+    cycle = f"s({first}, period=...)" if first == last else "te(x, z, period=[..., None])"
     remedy = {
         "re": f"write (1 | {last})" if first == last else f"write (0 + {first} | {last})",
-        "fs": f"write {by_level}",
-        "sz": f"write {by_level}",
+        "fs": f"write (s({first}) | g)",
+        "sz": f"write s({first}) + (s({first}) | {last}), or s({first}, by={last})",
         "mrf": f"write bym2({first}, graph=neighbours), with the neighbours in context=",
-        **dict.fromkeys(_CYCLIC_BASES, f"write s({first}, period=...) with the cycle's length"),
+        **dict.fromkeys(_CYCLIC_BASES, f"write {cycle} with the cycle's length"),
     }.get(basis, "leave bs= out")
     raise FormulaError(f"In {text}, bs={basis!r} is not supported: {remedy}.")

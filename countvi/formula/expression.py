@@ -47,6 +47,10 @@ class Expression:
         return cls(_quoted(name), ast.Name(name, ast.Load()))
 
     @classmethod
+    def constant(cls, value: float) -> "Expression":
+        return cls(repr(value), ast.Constant(value))
+
+    @classmethod
     def parse(cls, code: str) -> "Expression":
         try:
             tree = _read(code)

@@ -12,7 +12,7 @@ Interaction: TypeAlias = tuple[Expression, ...]
 
 @dataclass(frozen=True)
 class SmoothCall:
-    """One `s(...)`. Its options stay expressions, since they may use names from `context=`."""
+    """One `s()`, `te()` or `ti()`. Options stay expressions, which may use `context=`."""
 
     variables: tuple[Expression, ...]
     by: Expression | None = None
@@ -21,14 +21,25 @@ class SmoothCall:
     period: Expression | None = None
     mgcv_basis: str | None = None
     shows_period: bool = False
+    function: str = "s"
+    # For a spline within another term: how messages name it, and that term's default size.
+    title: str | None = None
+    default_k: int | None = None
 
     @property
     def name(self) -> str:
+        if self.title:
+            return self.title
         parts = [variable.name for variable in self.variables]
         if self.period and self.shows_period:
             parts.append(f"period={self.period.text}")
-        name = f"s({','.join(parts)})"
+        name = f"{self.function}({','.join(parts)})"
         return name if self.by is None else f"{name}:{self.by.name}"
+
+    @property
+    def sketched(self) -> list[Interaction]:
+        """The variables whose distinct values its knots come from: together, or one by one."""
+        return [self.variables] if self.function == "s" else [(each,) for each in self.variables]
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,7 @@ class Bar:
     effects: tuple[Interaction, ...]
     group: Interaction
     correlated: bool
+    curves: tuple[SmoothCall, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -74,6 +86,11 @@ class Formula:
         """What the fixed terms and the group effects multiply together, each once."""
         terms = [*self.fixed, *(term for bar in self.bars for term in bar.effects)]
         return list(dict.fromkeys(factor for term in terms for factor in term))
+
+    @cached_property
+    def splines(self) -> list[SmoothCall]:
+        """The smooths, and the random curves."""
+        return [*self.smooths, *(curve for bar in self.bars for curve in bar.curves)]
 
     @cached_property
     def groups(self) -> list[Interaction]:

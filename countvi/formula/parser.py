@@ -92,11 +92,14 @@ def _sorted_out(text: str, response: Expression, terms: list[tuple[_Atom, ...]])
                 offsets.append(calls.read_offset(call))
             case (_Call(_, function, call),) if function in calls.STRUCTURED:
                 structured.append(calls.read_structured(call))
+            case (_Call(_, _, call),) if bar := calls.read_factor_smooth(call):
+                bars.append(bar)
             case (_Call(_, _, call),):
                 smooths.append(calls.read_smooth(call))
             case _:
                 fixed.append(_plain(term))
-    inputs = [smooth.variables for smooth in smooths] + [call.inputs for call in structured]
+    splines = [*smooths, *(curve for bar in bars for curve in bar.curves)]
+    inputs = [smooth.variables for smooth in splines] + [call.inputs for call in structured]
     if (response,) in fixed or any(response in each for each in inputs):
         raise FormulaError(f"The response {response.name!r} is also a predictor. Remove it.")
     _check_once([call.name for call in structured], "terms")
@@ -121,8 +124,13 @@ def _check_once(names: list[str], noun: str) -> None:
 def _merged(bars: list[Bar]) -> tuple[Bar, ...]:
     """The bars without repeats, and with `b:a` spelt as an earlier `a:b` is."""
     spelling = {frozenset(bar.group): bar.group for bar in reversed(bars)}
-    respelt = (Bar(bar.effects, spelling[frozenset(bar.group)], bar.correlated) for bar in bars)
-    return tuple(dict.fromkeys(respelt))
+    bars = list(dict.fromkeys(replace(b, group=spelling[frozenset(b.group)]) for b in bars))
+    for at in reversed(range(len(bars))):  # a curve's intercept gives way to any other
+        bar, others = bars[at], bars[:at] + bars[at + 1 :]
+        if bar.curves and bar.effects == ((),):
+            shared = any(() in other.effects for other in others if other.group == bar.group)
+            bars[at] = replace(bar, effects=()) if shared else bar
+    return tuple(bars)
 
 
 def _plain(term: tuple[_Atom, ...]) -> Interaction:
@@ -238,12 +246,22 @@ class _Reader:
                 message = "A 0 or - 1 in brackets would not remove the intercept. Move it outside."
                 raise error_at(self.text, start, message)
             return f"({code})"
-        effects = tuple(self.plain_terms(start + 1, bar.start(), intercept=True))
+        effects, curves = list[Interaction](), list[SmoothCall]()
+        for term in self.terms(start + 1, bar.start(), intercept=True):
+            match term:
+                case (_Call(_, function, call),) if function != "offset":
+                    curves.append(calls.read_random_curve(call))
+                case _:
+                    effects.append(_plain(term))
         groups = self.plain_terms(bar.end(), close, intercept=False)
-        if not (effects and groups and all(groups) and self.text[start + 1 : bar.start()].strip()):
+        has_left = (effects or curves) and self.text[start + 1 : bar.start()].strip()
+        if not (has_left and groups and all(groups)):
             message = "A bar needs effects on its left and a group on its right, as in (1 | site)."
             raise error_at(self.text, bar.start(), message)
-        bars = (Bar(effects, tuple(f.inner for f in group), bar[0] == "|") for group in groups)
+        bars = (
+            Bar(tuple(effects), tuple(f.inner for f in group), bar[0] == "|", tuple(curves))
+            for group in groups
+        )
         return self._stand_in(_Bracket(self.text[start : close + 1], tuple(bars)))
 
     def _stand_in(self, atom: _Atom) -> str:

@@ -22,6 +22,9 @@ from countvi.formula import Expression
 from countvi.model.layout import Part, Series
 from countvi.terms.fixed import FixedEffects, GivenBlock
 from countvi.terms.groups import Grouping
+from countvi.terms.products.margin import Margin
+from countvi.terms.products.random_curves import CurveGrouping, RandomCurve
+from countvi.terms.products.tensors import Tensor, TensorSmooth
 from countvi.terms.smooths import Smooth
 from countvi.terms.splines import Spline
 from countvi.terms.structured.areas import AreaEffect
@@ -223,6 +226,69 @@ def _read_grouping(state: State, variables: Variables) -> Grouping:
     )
 
 
+_SPLINE = ("origin", "length", "breaks", "transform", "cyclic")
+_MARGIN = ("centre", "spread", "trend", "size")
+
+
+def _margin(margin: Margin) -> State:
+    spline = {key: getattr(margin.spline, key) for key in _SPLINE}
+    return spline | {key: getattr(margin, key) for key in _MARGIN}
+
+
+def _read_margin(state: State) -> Margin:
+    return Margin(Spline(*(state[key] for key in _SPLINE)), *(state[key] for key in _MARGIN))
+
+
+def _tensor(smooth: TensorSmooth) -> State:
+    return {
+        "name": smooth.name,
+        "variables": list(smooth.variables),
+        "zones": list(smooth.zones),
+        "by": smooth.by_variable.name if smooth.by_variable else None,
+        "margins": list(map(_margin, smooth.basis.margins)),
+        "main_effects": smooth.basis.main_effects,
+        "extent": smooth.extent,
+        "start": smooth.start,
+    }
+
+
+def _read_tensor(state: State, variables: Variables) -> TensorSmooth:
+    return TensorSmooth(
+        state["name"],
+        tuple(variables[name] for name in state["variables"]),
+        tuple(state["zones"]),
+        None if state["by"] is None else variables[state["by"]],
+        Tensor(tuple(map(_read_margin, state["margins"])), state["main_effects"]),
+        state["extent"],
+        state["start"],
+    )
+
+
+def _curves(grouping: CurveGrouping) -> State:
+    each = (
+        {
+            "name": c.name,
+            "variable": c.axis.name,
+            "zone": c.zone,
+            "line": c.has_line,
+            "span": c.span,
+        }
+        | _margin(c.margin)
+        for c in grouping.curves
+    )
+    return _grouping(grouping) | {"curves": list(each)}
+
+
+def _read_curves(state: State, variables: Variables) -> CurveGrouping:
+    curves = tuple(
+        RandomCurve(
+            c["name"], variables[c["variable"]], c["zone"], _read_margin(c), c["line"], c["span"]
+        )
+        for c in state["curves"]
+    )
+    return CurveGrouping(**vars(_read_grouping(state, variables)), curves=curves)
+
+
 _CLOCK = ("scale", "origin", "step", "zone", "day", "time_of_day")
 _SERIES = ("name", "order", "series", "steps", "fitted")
 
@@ -263,6 +329,8 @@ _TERMS: dict[str, tuple[type[Term], Any, Any]] = {
     "given": (GivenBlock, _given, _read_given),
     "smooth": (Smooth, _smooth, _read_smooth),
     "grouping": (Grouping, _grouping, _read_grouping),
+    "tensor": (TensorSmooth, _tensor, _read_tensor),
+    "curves": (CurveGrouping, _curves, _read_curves),
     "time": (TimeEffect, _time, _read_time),
     "area": (AreaEffect, _area, _read_area),
 }

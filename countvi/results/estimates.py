@@ -72,15 +72,20 @@ def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
 
 
 def edf(fit: Fit) -> pd.Series:
-    free = {
-        curve.name: curve.n_unpenalised - (smooth.by_levels is not None)
+    """By curve, or for a given Z by block. A tensor product adds up those of its blocks."""
+    blocks = fit.design.layout.blocks
+    penalised = np.maximum(fit.posterior.edf, 0) if blocks else np.zeros(0)
+    starts = np.cumsum([fit.design.layout.n_fixed, *(block.size for block in blocks)])
+    found = {
+        curve.name: penalised[
+            slice(*starts.searchsorted([curve.columns.start, curve.columns.stop]))
+        ].sum()
+        + curve.n_unpenalised
+        - (smooth.by_levels is not None)
         for smooth in fit.design.smooths
         for curve in smooth.curves
-    }
-    names = [block.name for block in fit.design.layout.blocks]
-    penalised = np.maximum(fit.posterior.edf, 0) if names else np.zeros(0)
-    values = penalised + [free.get(name, 0) for name in names]
-    return pd.Series(values, pd.Index(names, name="term"), name="edf")
+    } or dict(zip((block.name for block in blocks), penalised, strict=True))
+    return pd.Series(found.values(), pd.Index(found, name="term"), float, "edf")
 
 
 def _coef_index(fit: Fit) -> pd.Index:

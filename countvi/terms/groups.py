@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -113,7 +113,7 @@ class Grouping(GroupTerm):
             check_labels(self.name, unseen, notes, self.known, "group")
             check_whole_labels(self.name, unseen, notes)
 
-    def grown(self, table: Table, values: Values, notes: Notes) -> "Grouping":
+    def grown(self, table: Table, values: Values, notes: Notes) -> Self:
         unseen = self._unseen(table, values)
         return replace(self, known=self.known.extended(unseen)) if unseen else self
 
@@ -129,7 +129,7 @@ class Grouping(GroupTerm):
     def merge(self, first: Array, second: Array) -> Array:
         return stacked(first, second)
 
-    def learned(self, scan: Array, total_weight: float, start: int) -> "Grouping":
+    def learned(self, scan: Array, total_weight: float, start: int) -> Self:
         """With the basis on which each run of columns has the identity as its mean square."""
         bases = []
         for run in self._runs():
@@ -142,7 +142,7 @@ class Grouping(GroupTerm):
                     "zero, constant, or a combination of the bar's other columns. Remove it."
                 )
             bases.append(inverse_root(columns))
-        basis = bases[0] if len(bases) == 1 else block_diag(*bases)
+        basis = bases[0] if len(bases) == 1 else block_diag(np.zeros((0, 0)), *bases)
         return replace(self, basis=np.ascontiguousarray(basis))
 
     def factor(self, within: dict[int, Codes]) -> GroupEffects:

@@ -28,7 +28,7 @@ NARROWEST_RANGE = 1e-100
 def requested_k(term: SmoothCall, context: Mapping[str, Any]) -> int:
     k = None if term.k is None else option_value(term.k, context)
     if k is None or (isinstance(k, Real) and k == -1):  # -1 is mgcv's way to ask for the default
-        return DEFAULT_K[len(term.variables)]
+        return term.default_k or DEFAULT_K[len(term.variables)]
     if not isinstance(k, int | float) or k % 1 or k < 2:
         raise FormulaError(f"In {term.name}, k must be a whole number from 2 up, not {k!r}.")
     return int(k)
@@ -37,12 +37,12 @@ def requested_k(term: SmoothCall, context: Mapping[str, Any]) -> int:
 def declared_ranges(
     formula: Formula, ranges: Mapping[str, Any], survey: Survey
 ) -> dict[str, Array]:
-    axes = {axis.name: axis for smooth in formula.smooths for axis in smooth.variables}
+    axes = {axis.name: axis for smooth in formula.splines for axis in smooth.variables}
     declared = {}
     for name, ends in ranges.items():
         if name not in axes:
             raise FormulaError(
-                f"ranges= names {name!r}, which no s() smooths.{suggestion(str(name), axes)} "
+                f"ranges= names {name!r}, which is in no smooth.{suggestion(str(name), axes)} "
                 f"The smoothed variables are: {', '.join(axes) or 'none'}."
             )
         numbers = axis_numbers(to_column(ends, name), name, survey.kinds[axes[name]].zone)
@@ -132,7 +132,7 @@ def _surface(
         grid = np.meshgrid(*(np.linspace(low, high, side) for low, high in ranges))
         points = np.hstack([points, np.reshape(grid, (2, -1))])
     spans = np.ptp(ranges, axis=1)
-    remedy = f"If their units differ, write s(scale({x}), scale({z}))."
+    remedy = f"If their units differ, write te({x}, {z})."
     surface = thin_plate(points, ranges, k)
     if surface is None:
         raise DataError(

@@ -57,8 +57,17 @@ class Smooth(Term):
         return self.basis.transform.shape[1]
 
     @property
+    def k_text(self) -> str:
+        return str(self.k)
+
+    @property
     def period(self) -> float | None:
         return self.basis.length if self.kind == "cyclic" else None
+
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        """One for each variable."""
+        return (self.period,) * len(self.axes)
 
     @property
     def by(self) -> str | None:
@@ -78,7 +87,7 @@ class Smooth(Term):
     @cached_property
     def curves(self) -> tuple[Curve, ...]:
         levels = self.by_variable and self.by_variable.levels
-        unpenalised = (self.kind != "cyclic") * len(self.axes) + (self.by_variable is not None)
+        unpenalised = len(self._lines) + (self.by_variable is not None)
         return tuple(
             Curve(
                 f"{self.name}[{level}]" if levels else self.name,
@@ -89,6 +98,10 @@ class Smooth(Term):
             )
             for at, level in enumerate(levels.labels if levels else [None])
         )
+
+    def larger_k(self, room: int) -> str | None:
+        """A k= with about twice the columns, and at most `room` more; None if there is none."""
+        return str(self.k + min(self.k, room)) if room > 0 else None
 
     @property
     def width(self) -> int:
@@ -102,7 +115,7 @@ class Smooth(Term):
     @property
     def fixed_terms(self) -> list[frozenset[str]]:
         """The terms that make up the unpenalised part of its curves."""
-        terms = supplied_terms(self.axes, self.by_variable, self.kind == "cyclic")
+        terms = supplied_terms(self._lines, self.by_variable)
         intercept = [frozenset[str]()] if self._has_levels else []
         return intercept + [frozenset(variable.name for variable in term) for term in terms]
 
@@ -165,12 +178,7 @@ class Smooth(Term):
 
     def grown(self, table: Table, values: Values, notes: Notes) -> "Smooth":
         if (name := self._beyond_range(values)) is not None:
-            name = self.axes[self.variables.index(name)].expression.name
-            # No value is quoted, so that the warning is shown once and not for every row.
-            notes.warn(
-                f"{name!r} has values past the range of {self.name}, where the smooth can only go "
-                f"on linearly. Start the stream with ranges={{{name!r}: (low, high)}} for them."
-            )
+            warn_past_range(self.axes[self.variables.index(name)], self.name, notes)
         extent = self.scan(table, values)
         return self if (extent == self.extent).all() else replace(self, extent=extent)
 
@@ -186,15 +194,28 @@ class Smooth(Term):
         return None
 
     @property
+    def _lines(self) -> list[tuple[Variable, ...]]:
+        """The products of its variables that are not penalised."""
+        return [] if self.kind == "cyclic" else [(axis,) for axis in self.axes]
+
+    @property
     def _has_levels(self) -> bool:
         return self.by_variable is not None and self.by_variable.levels is not None
 
 
+def warn_past_range(axis: Variable, term: str, notes: Notes) -> None:
+    name = axis.expression.name
+    # No value is quoted, so that the warning is shown once and not for every row.
+    notes.warn(
+        f"{name!r} has values past the range of {term}, where the smooth can only go on linearly. "
+        f"Start the stream with ranges={{{name!r}: (low, high)}} for them."
+    )
+
+
 def supplied_terms(
-    axes: tuple[Variable, ...], by: Variable | None, cyclic: bool
+    lines: list[tuple[Variable, ...]], by: Variable | None
 ) -> list[tuple[Variable, ...]]:
-    """The fixed terms that a smooth brings with it."""
-    lines: list[tuple[Variable, ...]] = [] if cyclic else [(axis,) for axis in axes]
+    """The fixed terms that a smooth with these lines brings with it."""
     if by is None:
         return lines
     crossed = [(by,), *((*line, by) for line in lines)]

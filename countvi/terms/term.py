@@ -21,6 +21,7 @@ class PenalisedBlock:
     width: int
     transform: Array | None = None  # to the reported columns, up to `unit`; None is the identity
     unit: float = 1.0
+    joined: bool = False  # in a band: whether it shares a level, and a scale, with the block before
 
     @property
     def size(self) -> int:

@@ -66,6 +66,12 @@ def test_structured_effects_give_way_to_a_function_in_the_context():
     assert names(parse("y ~ rw(t):g", context_names=["rw"]).fixed) == ["1", "rw(t):g"]
 
 
+def test_a_random_curve_has_two_spellings_and_shares_its_intercept():
+    assert parse("y ~ s(x, g, bs='fs', k=5, m=2)").bars == parse("y ~ (s(x, k=5) | g)").bars
+    assert bars("y ~ (s(x) | g) + (s(z) | g)") == [(["1"], "g", True), ([], "g", True)]
+    assert bars("y ~ (s(x) | g) + (z | g)") == [([], "g", True), (["1", "z"], "g", True)]
+
+
 def test_a_dot_stands_for_the_other_columns():
     assert names(parse("y ~ . - b", ["a", "y", "b", "c d"]).fixed) == ["1", "a", "c d"]
     assert names(parse("y ~ . - e - y", ["a", "y", "e"], taken=["e"]).fixed) == ["1", "a"]
@@ -99,7 +105,12 @@ def test_odd_names_survive_being_written_out(name):
         ("y ~ s(x, by='g')", "without quotes"),
         ("y ~ s(a, b, c)", "two different"),
         ("y ~ s(x) + s(x, k=5)", "two smooths"),
-        ("y ~ te(a, b)", r"s\(x, z\)"),
+        ("y ~ t2(a, b)", r"te\(x, z\)"),
+        ("y ~ te(a)", "two or three different"),
+        ("y ~ te(a, b, bs=c('cc', 'tp'))", "period="),
+        ("y ~ (te(a, b) | g)", "cannot vary by a group"),
+        ("y ~ (s(x, by=f) | g)", "no by="),
+        ("y ~ s(x, bs='fs')", r"\(s\(x\) \| g\)"),
         ("y ~ s(g, bs='re')", r"\(1 \| g\)"),
         ("y ~ s(area, bs='mrf', xt=nb)", r"bym2\(area, graph="),
         ("y ~ s(x, by=f:log(z))", r"interaction\(a, b\)"),
@@ -157,6 +168,7 @@ def test_arbitrary_text_parses_or_gives_a_formula_error():
         "s(",
         "C(",
         *("ar1(", "rw(t,", "bym2(g,", "order=2)", "graph=w)"),
+        *("te(x,", "ti(x,g", ",k=c(3,4))", "(s(x)", "|g)", "s(x,g,bs='fs'"),
         "**",
         "||",
         "k=2",

@@ -12,6 +12,7 @@ from countvi.inference.posterior import Posterior
 from countvi.model.rows import Rows
 from countvi.results.counts import mean_of
 from countvi.results.diagnostics.holdout import Holdout, mean_alpha, thinned
+from countvi.results.estimates import edf
 from countvi.results.fit import Fit, weights_of
 from countvi.terms.limits import MAX_DENSE_COLUMNS
 
@@ -41,11 +42,11 @@ def row_checks(fit: Fit) -> Iterator[str]:
     yield from _excess_zeros(holdout)
     if smooths := training.design.smooths:
         residuals = holdout.uniform(np.random.default_rng(0), weights_of(sample)) - 0.5
-        edf = dict(zip(posterior.sd_names, posterior.edf, strict=False))
+        used = edf(fit).to_dict()
         for smooth in smooths:
             values = [column[at] for column in training.smooth_values[smooth.name]]
             room = (MAX_DENSE_COLUMNS - training.design.layout.n_dense) // len(smooth.curves)
-            yield from _small_basis(smooth, values, residuals, weights_of(sample), edf, room)
+            yield from _small_basis(smooth, values, residuals, weights_of(sample), used, room)
 
 
 def checks_without_rows(fit: Fit) -> Iterator[str]:
@@ -159,26 +160,27 @@ def _small_basis(
     values: list[Array],
     residuals: Array,
     weights: Array,
-    edf: dict[str, float],
+    used: dict[str, float],
     room: int,
 ) -> Iterator[str]:
     """Tests for a pattern in the residuals along each curve."""
     axes, found = np.array(values[: len(smooth.variables)]), []
-    if smooth.period is not None:
-        axes = np.round(axes / smooth.period % 1, 7) % 1
+    for at, period in enumerate(smooth.periods):
+        axes[at] = axes[at] if period is None else np.round(axes[at] / period % 1, 7) % 1
     if smooth.by is not None and smooth.by_levels is None:
         residuals = residuals * values[-1]
     for code, curve in enumerate(smooth.curves):
         own = slice(None) if smooth.by_levels is None else values[-1] == code
-        level = _CROWDED_LEVEL if edf[curve.name] > _CROWDED * smooth.k else PATTERN_LEVEL
+        bends = used[curve.name] - curve.n_unpenalised + (smooth.by_levels is not None)
+        level = _CROWDED_LEVEL if bends > _CROWDED * smooth.k else PATTERN_LEVEL
         chance = _chance_of_pattern(axes[:, own], residuals[own], weights[own], smooth.k)
         if chance < level / len(smooth.curves):
             found.append(curve.name)
     if found:
-        larger = f"Fit again with k={smooth.k + min(smooth.k, room)}. If the edf doesn't grow"
+        larger = (k := smooth.larger_k(room)) and f"Fit again with k={k}. If the edf doesn't grow"
         yield (
-            f"k={smooth.k} may be too small for {listed(found)}: the residuals still follow "
-            f"{' and '.join(smooth.variables)}. {larger if room > 0 else 'As k cannot grow'}, "
+            f"k={smooth.k_text} may be too small for {listed(found)}: the residuals still follow "
+            f"{' and '.join(smooth.variables)}. {larger or 'As k cannot grow'}, "
             "look for a missing term, such as a random effect."
         )
 

@@ -131,11 +131,11 @@ def _cells(
 
 
 def _smooths(fit: Fit) -> Iterator[list[str]]:
-    kinds = {curve.name: _kind(smooth) for smooth in fit.design.smooths for curve in smooth.curves}
+    kinds = {block.name: ["columns of Z", str(block.size)] for block in fit.design.layout.blocks}
+    kinds |= {c.name: [_kind(s), s.k_text] for s in fit.design.smooths for c in s.curves}
     chances = {name: f"{p:.3f}" if p >= 0.001 else "<0.001" for name, p in flatness(fit).items()}
-    for block, used in zip(fit.design.layout.blocks, edf(fit), strict=True):
-        kind, chance = kinds.get(block.name, "columns of Z"), chances.get(block.name, "")
-        yield [block.name, kind, str(block.size), f"{used:.2f}", chance]
+    for name, used in edf(fit).to_dict().items():
+        yield [name, *kinds[name], f"{used:.2f}", chances.get(name, "")]
 
 
 def _kind(smooth: Smooth) -> str:
