@@ -116,18 +116,20 @@ def learn(
     scope = learn_calls(expressions, tables, scope)
     tables = tables.map(partial(Table.with_scope, scope=scope))
     notes = Notes()
-    found = checked_survey(formulas, likelihood, extras, tables, missing, notes)
-    checks.check_compared_text(expressions, found.columns, scope.constants, notes)
-    built: list[Predictor] = []
-    for part, parsed in zip(likelihood.parts, formulas, strict=True):
-        own = notes.about(part)
-        with errors_in(part):
-            predictor = build_predictor(parsed, found, context, _mapping(ranges, "ranges"), own)
-        identifiability.note_boolean_products(predictor.fixed.matrix, found, own)
-        identifiability.note_clock_changes(predictor, found, scope.functions, streaming, own)
-        built.append(predictor.as_part(len(built), part, parsed.text) if part else predictor)
-    reader = reader_of(scope, extras, found)
-    return train(main, likelihood, built, reader, tables, frame, found, notes, streaming)
+    declared = _mapping(ranges, "ranges")
+    with tables.persisted() as kept:
+        found = checked_survey(formulas, likelihood, extras, kept, missing, notes)
+        checks.check_compared_text(expressions, found.columns, scope.constants, notes)
+        built: list[Predictor] = []
+        for part, parsed in zip(likelihood.parts, formulas, strict=True):
+            own = notes.about(part)
+            with errors_in(part):
+                predictor = build_predictor(parsed, found, context, declared, own)
+            identifiability.note_boolean_products(predictor.fixed.matrix, found, own)
+            identifiability.note_clock_changes(predictor, found, scope.functions, streaming, own)
+            built.append(predictor.as_part(len(built), part, parsed.text) if part else predictor)
+        reader = reader_of(scope, extras, found)
+        return train(main, likelihood, built, reader, kept, frame, found, notes, streaming)
 
 
 def given_extras(offset: Any, exposure: Any, weights: Any, trials: Any) -> dict[str, Any]:

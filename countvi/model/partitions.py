@@ -1,17 +1,29 @@
 """Data as a list of partitions, which is all that a fit needs to know of where rows live."""
 
+import gc
+import sys
 import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import call
+from types import FunctionType, ModuleType
 from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from countvi.memory import memory_limit
 
 Part = TypeVar("Part")
 Part_co = TypeVar("Part_co", covariant=True)
 Result = TypeVar("Result")
 
 FAN_IN = 4
+# Of memory, for partitions that are kept. A worker starts to spill at 0.6 of its limit; without a
+# cluster, the caller's own data shares the machine.
+WORKER_SHARE, LOCAL_SHARE = 0.4, 0.25
+_GROWTH = 4  # partitions are kept in waves, each at most so many times those already measured
 
 
 class Parts(Protocol[Part_co]):
@@ -23,6 +35,10 @@ class Parts(Protocol[Part_co]):
         self, function: Callable[[Part_co], Result], combine: Callable[[Result, Result], Result]
     ) -> Result:
         """`function` of every partition, combined in the partitions' order."""
+        ...
+
+    def persisted(self) -> AbstractContextManager["Parts[Part_co]"]:
+        """The same partitions, kept between folds as far as memory allows, until the block ends."""
         ...
 
 
@@ -40,30 +56,58 @@ class InMemory(Parts[Part]):
     ) -> Result:
         return function(self.part)
 
+    def persisted(self) -> AbstractContextManager["InMemory[Part]"]:
+        return nullcontext(self)
+
 
 @dataclass(frozen=True)
 class Lazy(Parts[Part]):
-    """Dask's delayed partitions. Each fold recomputes them, so no worker holds more than a few."""
+    """Dask's delayed partitions. A fold recomputes those that are not kept, in one task each."""
 
-    parts: Sequence[Any]
+    sources: Sequence[Any]
+    steps: tuple[Callable[[Any], Any], ...] = ()
+    kept: list[Any] = field(default_factory=list)  # the first partitions, after `n_done` steps
+    n_done: int = 0
 
     def map(self, function: Callable[[Part], Result]) -> "Lazy[Result]":
-        from dask import delayed
-
-        # One key for the function, so that what it carries is sent once and not once a task.
-        shared = delayed(_Opaque(function), traverse=False)
-        return Lazy([delayed(call)(shared, part) for part in self.parts])
+        return Lazy(self.sources, (*self.steps, function), self.kept, self.n_done)
 
     def fold(
         self, function: Callable[[Part], Result], combine: Callable[[Result, Result], Result]
     ) -> Result:
         from dask import delayed
 
-        level = list(self.map(function).parts)
+        level = self.map(function)._tasks()
         while len(level) > 1:
             starts = range(0, len(level), FAN_IN)
             level = [delayed(reduce)(combine, level[i : i + FAN_IN]) for i in starts]
         return level[0].compute()
+
+    @contextmanager
+    def persisted(self) -> Iterator["Lazy[Part]"]:
+        import dask
+
+        tasks, kept, sizes = self.map(_Kept)._tasks(), list[Any](), list[int]()
+        room, count = _room(tasks[0])
+        try:
+            while count > 0 and len(kept) < len(tasks):
+                kept += dask.persist(*tasks[len(kept) : len(kept) + count])
+                sizes += dask.compute(*map(dask.delayed(sys.getsizeof), kept[len(sizes) :]))
+                count = min(int(room - sum(sizes)) // max(sizes), _GROWTH * len(kept))
+            while sizes and sum(sizes) > room:
+                del kept[-1], sizes[-1]
+            yield replace(self, kept=kept, n_done=len(self.steps))
+        finally:
+            kept.clear()  # which frees them, even if the caller holds on to what it was given
+
+    def _tasks(self) -> list[Any]:
+        from dask import delayed
+
+        # One key for the steps, so that what they carry is sent once and not once a task.
+        rest = delayed(_Opaque(_Kept.unwrapped, *self.steps[self.n_done :]), traverse=False)
+        whole, run = delayed(_Opaque(*self.steps), traverse=False), delayed(call)
+        tasks = [run(rest, part) for part in self.kept]
+        return tasks + [run(whole, source) for source in self.sources[len(tasks) :]]
 
 
 def map_frame(frame: Any, function: Callable[[Any], Any], template: Any) -> Any:
@@ -72,13 +116,66 @@ def map_frame(frame: Any, function: Callable[[Any], Any], template: Any) -> Any:
 
 
 class _Opaque:
-    """Keeps Dask from searching a function's arguments for tasks."""
+    """Functions applied in turn. It keeps Dask from searching their arguments for tasks."""
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.function, self._token = function, uuid.uuid4().hex
+    def __init__(self, *functions: Callable[[Any], Any]) -> None:
+        self.functions, self._token = functions, uuid.uuid4().hex
 
     def __call__(self, part: Any) -> Any:
-        return self.function(part)
+        for function in self.functions:
+            part = function(part)
+        return part
 
     def __dask_tokenize__(self) -> str:
         return self._token
+
+
+class _Kept:
+    """A partition that tells Dask its size, so that work comes to it and it can be spilled."""
+
+    def __init__(self, part: Any) -> None:
+        self.part, self._size = part, _bytes_in(part)
+
+    def unwrapped(self) -> Any:
+        return self.part
+
+    def __sizeof__(self) -> int:
+        return self._size
+
+
+def _bytes_in(value: Any) -> int:
+    """Of all that it refers to. Views of one array count once."""
+    total, seen, pending = 0, set(), [value]
+    while pending:
+        each = pending.pop()
+        if id(each) in seen or isinstance(each, type | ModuleType | FunctionType):
+            continue
+        seen.add(id(each))
+        total += sys.getsizeof(each)  # with an array's numbers, if it owns them
+        if not isinstance(each, np.ndarray):
+            pending += gc.get_referents(each)
+        elif isinstance(each.base, np.ndarray):
+            pending.append(each.base)
+        elif each.base is not None:
+            total += each.nbytes
+    return total
+
+
+def _room(task: Any) -> tuple[float, int]:
+    """The bytes that may be kept where the active scheduler works, and a first wave's length."""
+    import dask.multiprocessing
+    from dask.base import get_scheduler
+
+    scheduler = get_scheduler(collections=[task])
+    if hasattr(client := getattr(scheduler, "__self__", None), "nthreads"):
+        assert client is not None
+        limits = client.run(_worker_limit, on_error="ignore").values()
+        total = sum(limit or memory_limit() / len(limits) for limit in limits)
+        return WORKER_SHARE * total, len(limits)
+    if scheduler is dask.multiprocessing.get:
+        return 0, 0  # its processes last for one fold, so kept rows would be sent each time
+    return LOCAL_SHARE * memory_limit(), 2
+
+
+def _worker_limit(dask_worker: Any) -> int | None:
+    return dask_worker.memory_manager.memory_limit
