@@ -1,14 +1,20 @@
 """Successes out of trials, on the logit link."""
 
 import numpy as np
+from scipy.special import expit, log_expit
 
 from countvi.arrays import Array
-from countvi.families.family import CompiledFamily, Sites
+from countvi.families.family import CompiledFamily, Sites, held_mean
 from countvi.families.logistic import logistic_moments, softplus
-from countvi.families.negative_binomial import linear_deviances
+from countvi.families.negative_binomial import beta_below, linear_deviances
 from countvi.families.poisson import log_density_at_mean
+from countvi.families.summation import flattened, power_sums
 from countvi.numerics.compiler import inlined, kernel
 from countvi.numerics.elementary import expm1, log
+
+# Within this many counts of either end, the beta-binomial's probabilities are added up.
+_NEAR_AN_END = 50
+_SCORES = np.linspace(-6.3, 6.3, 19)[:, None]
 
 
 class Binomial(CompiledFamily):
@@ -17,6 +23,7 @@ class Binomial(CompiledFamily):
     name, title, variance_formula = "binomial", "Binomial", "n p (1 - p)"
     link = "logit"
     has_trials = is_log_concave = True
+    wider = "betabinomial"
 
     def derivatives(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         out = np.zeros((3, 1, len(y)))
@@ -31,6 +38,21 @@ class Binomial(CompiledFamily):
         _sites(y, mean, trials, logistic_moments(mean, variance), out)
         return Sites(out[:3], out[3:4], out[None, 4:5], out[5:])
 
+    def variance(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        return trials * expit(eta) * expit(-eta)
+
+    def survival(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        return (y < trials) * beta_below(y + 1, np.maximum(trials - y, 1), expit(eta), expit(-eta))
+
+    def sample(
+        self, eta: Array, log_kappa: Array, trials: Array, rng: np.random.Generator
+    ) -> Array:
+        return np.asarray(rng.binomial(np.asarray(trials, np.int64), expit(eta)), float)
+
+    def recurrence(self, eta: Array, log_kappa: Array, trials: Array) -> tuple[Array, ...]:
+        odds = held_mean(eta)
+        return trials * log_expit(-eta), -odds, trials * odds
+
 
 class BetaBinomial(CompiledFamily):
     """Two NB1 counts given their sum. κ is the α + β of the Beta that p comes from."""
@@ -39,7 +61,7 @@ class BetaBinomial(CompiledFamily):
     variance_formula = "n p (1 - p) (n + kappa)/(1 + kappa)"
     link = "logit"
     has_trials = has_kappa = True
-    least_eta = -20.0
+    least_eta, limit = -20.0, Binomial()
 
     def derivatives(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         n = len(y)
@@ -52,6 +74,42 @@ class BetaBinomial(CompiledFamily):
 
     def rough_dispersion(self, mean: Array, log_kappa: Array, trials: Array) -> Array:
         return 1 + np.maximum(trials - 1, 0) / (1 + np.exp(log_kappa))
+
+    def variance(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        binomial = self.limit.variance(eta, log_kappa, trials)
+        return binomial * self.rough_dispersion(eta, log_kappa, trials)
+
+    def survival(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        shape, (y, eta, log_kappa, trials) = flattened(y, eta, log_kappa, trials)
+        flip, failures = 2 * y >= trials, trials - y - 1
+        last = np.where(flip, failures, y)
+        far = last > _NEAR_AN_END
+        given = np.where(flip, -eta, eta), log_kappa, trials
+        near = power_sums(self.log_density, np.where(far, -1, last), *given)[0]
+        out, chance = np.where(flip, near, 1 - near), _shapes(eta[far], log_kappa[far])
+        out[far] = _beta_exceeds(*chance, y[far] + 1, failures[far] + 1)
+        return np.clip(out, 0, 1).reshape(shape)
+
+    def sample(
+        self, eta: Array, log_kappa: Array, trials: Array, rng: np.random.Generator
+    ) -> Array:
+        chance = rng.beta(*_shapes(eta, log_kappa))
+        return np.asarray(rng.binomial(np.asarray(trials, np.int64), chance), float)
+
+
+def _shapes(eta: Array, log_kappa: Array) -> tuple[Array, Array]:
+    return held_mean(log_kappa + log_expit(eta)), held_mean(log_kappa + log_expit(-eta))
+
+
+def _beta_exceeds(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """P(Beta(a, b) > Beta(c, d)), by the trapezoid rule over the logit of the narrower one."""
+    swap = 1 / a + 1 / b < 1 / c + 1 / d
+    a, b, c, d = np.where(swap, [c, d, a, b], [a, b, c, d])
+    away, smaller = _SCORES * np.sqrt(1 / c + 1 / d), np.minimum(c, d)
+    signed = np.where(c > d, -away, away)
+    weights = np.exp(smaller * signed - (c + d) * np.log1p(smaller / (c + d) * np.expm1(signed)))
+    below = (weights * beta_below(a, b, c * np.exp(away), d)).sum(0) / weights.sum(0)
+    return np.where(swap, below, 1 - below)
 
 
 @inlined

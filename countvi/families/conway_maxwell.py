@@ -8,7 +8,8 @@ over at most a few hundred nodes, whatever μ and ν are.
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.families.family import CompiledFamily
+from countvi.families.family import CompiledFamily, held_mean
+from countvi.families.summation import flattened, least_count
 from countvi.numerics.compiler import inlined, kernel
 from countvi.numerics.elementary import exp, log, log1p, stirling_error
 
@@ -21,22 +22,47 @@ _MOST_NODES = 512
 _u = (np.arange(_MOST_NODES) - 22.0) / 7
 _STRETCHED = np.arange(_MOST_NODES) + 7 * np.exp(_u - np.exp(-_u))
 _STRETCH = 1 + np.exp(_u - np.exp(-_u)) * (1 + np.exp(-_u))
+# A tail of more counts than this is an integral.
+_MOST_TERMS, _LEGENDRE = 200, np.array(np.polynomial.legendre.leggauss(48))
 
 
 class ConwayMaxwellPoisson(CompiledFamily):
     name, title, variance_formula = "compois", "Conway-Maxwell-Poisson", "about mu/kappa"
-    has_kappa = True
+    has_kappa, kappa_labels = True, ("kappa (nu)",)
 
     def derivatives(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         out = np.empty((3, len(y)))
         _derivatives(y, eta, log_kappa, _solved(eta, log_kappa), out)
         return out
 
+    def variance(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        shape, (eta, log_kappa) = flattened(eta, log_kappa)
+        solved = _solved(eta, log_kappa)
+        return (solved[4] / solved[0] * self.inverse_link(eta)).reshape(shape)
+
+    def survival(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        shape, (y, eta, log_kappa) = flattened(y, eta, log_kappa)
+        y = np.floor(y / _magnification(eta))
+        return _survival(y, np.arange(len(y)), _solved(eta, log_kappa)).reshape(shape)
+
+    def sample_tail(
+        self, mass: Array, eta: Array, log_kappa: Array, trials: Array, rng: np.random.Generator
+    ) -> Array:
+        shape, (mass, eta, log_kappa) = flattened(mass, eta, log_kappa)
+        solved, chance = _solved(eta, log_kappa), mass * rng.random(len(mass))
+        found = least_count(lambda y, at: _survival(y, at, solved), chance, solved[0])
+        return np.rint(found * _magnification(eta)).reshape(shape)
+
     def rough_dispersion(self, mean: Array, log_kappa: Array, trials: Array) -> Array:
         return np.minimum(np.exp(-log_kappa), 1 + mean)
 
     def kappa_scale(self, mean_count: float) -> float:
         return 10 * max(1.0, mean_count)
+
+
+def _magnification(eta: Array) -> Array:
+    """Past the largest mean that is solved for, counts are that mean's, scaled up."""
+    return held_mean(np.maximum(eta - _MOST_ETA, 0))
 
 
 def _solved(eta: Array, log_kappa: Array) -> Array:
@@ -128,3 +154,27 @@ def _derivatives(y: Array, eta: Array, log_kappa: Array, solved: Array, out: Arr
         value = solved[2, i] * step - nu * bend - solved[3, i] + gradient * (eta[i] - held)
         out[0, i], out[1, i] = value + 0 * log_kappa[i], gradient
         out[2, i] = 0.0 if capped or log_kappa[i] < _LEAST_LOG_NU else slope
+
+
+@kernel
+def _survival(y: Array, rows: Array, solved: Array) -> Array:
+    out = np.empty(len(y))
+    for i in range(len(y)):
+        mean, nu, tilt = solved[0, rows[i]], solved[1, rows[i]], solved[2, rows[i]]
+        centre, (least, most) = np.floor(mean), _span(mean, nu)
+        constant = nu * stirling_error(centre + 1)[0] - solved[3, rows[i]]
+        upwards = y[i] + 1 > mean and most - y[i] <= _MOST_TERMS
+        downwards = not upwards and y[i] - least <= _MOST_TERMS
+        terms = most - y[i] if upwards else y[i] - least + 1 if downwards else _LEGENDRE.shape[1]
+        total, half = 0.0, (most - y[i]) / 2
+        for j in range(int(max(terms, 0.0))):
+            step, width = (y[i] - centre) + (j + 1 if upwards else -j), 1.0
+            if not (upwards or downwards):
+                step = (y[i] - centre) + 0.5 + half * (1 + _LEGENDRE[0, j])
+                width = half * _LEGENDRE[1, j]
+            mass = width * exp(tilt * step - nu * _bend(step, centre) + constant)
+            total += mass
+            if upwards and mass < 1e-13 * total:
+                break
+        out[i] = max(1 - total, 0.0) if downwards else min(total, 1.0)
+    return out

@@ -6,9 +6,11 @@ import numpy as np
 from scipy.special import expit, logit
 
 from countvi.arrays import Array
+from countvi.families.summation import flattened, least_count, power_sums
 
 # Of central differences: near the cube root of the rounding error in a log density.
 _STEP = 1e-4
+LARGEST_LOG_MEAN = 600.0  # past this, exp(η) and the sums made of it would overflow
 
 
 @dataclass(slots=True)
@@ -40,6 +42,12 @@ class Family:
     is_log_concave = False  # in η, at every κ
     # Below this η, the log probability of a zero is too near 0 to keep its digits.
     least_eta = -20.0
+    # For the summary: the families to suggest for counts that vary more, or less, than this one
+    # allows; the family that it becomes as κ grows; and the labels of κ and of any use for 1/κ.
+    wider: str | None = None
+    narrower: str | None = None
+    limit: "Family | None" = None
+    kappa_labels: tuple[str, ...] = ("kappa",)
 
     def log_density(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         """The log probability of y. The arguments broadcast."""
@@ -65,6 +73,48 @@ class Family:
     ) -> Sites | None:
         """The sites, for moments of shape (batch, n) and a log κ of shape (batch,), if there is
         something better than quadrature."""
+        return None
+
+    def mean(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        """The expected count. Here and in the next four methods, the arguments broadcast."""
+        return self._power_sums(np.array(np.inf), eta, log_kappa, trials, 2)[1]
+
+    def variance(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        _, mean, square = self._power_sums(np.array(np.inf), eta, log_kappa, trials, 3)
+        return np.maximum(square - mean**2, 0)
+
+    def survival(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        """P(Y > y), for y ≥ 0. Truncation divides by it, so it should keep its digits near 0."""
+        return np.maximum(1 - self._power_sums(y, eta, log_kappa, trials, 1)[0], 0)
+
+    def cdf(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        return (y >= 0) * (1 - self.survival(np.maximum(y, 0), eta, log_kappa, trials))
+
+    def sample(
+        self, eta: Array, log_kappa: Array, trials: Array, rng: np.random.Generator
+    ) -> Array:
+        """Counts, as floats."""
+        return self.sample_tail(np.array(1.0), eta, log_kappa, trials, rng)
+
+    def sample_tail(
+        self, mass: Array, eta: Array, log_kappa: Array, trials: Array, rng: np.random.Generator
+    ) -> Array:
+        """Counts from the upper tail that holds this much of the probability."""
+        shape, (mass, *given) = flattened(mass, eta, log_kappa, trials)
+        chance = mass * np.maximum(rng.random(len(mass)), 1e-9)
+        guess = given[2] * self.inverse_link(given[0])
+        found = least_count(lambda y, at: self.survival(y, *(x[at] for x in given)), chance, guess)
+        return found.reshape(shape)
+
+    def recurrence(self, eta: Array, log_kappa: Array, trials: Array) -> tuple[Array, ...] | None:
+        """(log P(0), a, b), if (y + 1) P(y + 1) = (a y + b) P(y). It makes quantiles quick."""
+        return None
+
+    def survival_over_noise(
+        self, y: Array, mean: Array, sd: Array, log_kappa: Array
+    ) -> Array | None:
+        """P(Y > y) for a Normal η that is wider than the counts' noise, if there is a quicker way
+        than quadrature over η. NaN leaves a row to quadrature."""
         return None
 
     def inverse_link(self, eta: Array) -> Array:
@@ -96,14 +146,28 @@ class Family:
         """Up to about here, the default prior is flat in log κ."""
         return 100 * max(1.0, mean_count)
 
+    def _power_sums(
+        self, last: Array, eta: Array, log_kappa: Array, trials: Array, powers: int
+    ) -> Array:
+        last = np.minimum(last, trials) if self.has_trials else last
+        return power_sums(self.log_density, last, eta, log_kappa, trials, powers=powers)
+
 
 class CompiledFamily(Family):
-    """A family whose `derivatives` are a kernel, and so the one statement of its density."""
+    """A family whose `derivatives` are a kernel, and so the one statement of its density, and
+    whose inverse link gives its mean."""
 
     least_eta = -100.0
 
     def log_density(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
-        arrays = np.broadcast_arrays(y, eta, log_kappa, trials)
-        y, eta, log_kappa, trials = (np.array(a, dtype=float).ravel() for a in arrays)
+        shape, (y, eta, log_kappa, trials) = flattened(y, eta, log_kappa, trials)
         total = self.derivatives(y, eta, log_kappa, trials)[0] + self.saturated(y, log_kappa)[0]
-        return total.reshape(arrays[0].shape)
+        return total.reshape(shape)
+
+    def mean(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        return trials * self.inverse_link(eta)
+
+
+def held_mean(eta: Array) -> Array:
+    """exp(η), kept positive and finite."""
+    return np.exp(np.clip(eta, -LARGEST_LOG_MEAN, LARGEST_LOG_MEAN))

@@ -9,6 +9,7 @@ from countvi.arrays import Array
 from countvi.families.family import Family, Sites
 from countvi.families.logistic import logistic_moments, softplus
 from countvi.families.quadrature import LARGEST_ETA, WIDEST_LOG_KAPPA, integrate
+from countvi.families.summation import flattened
 from countvi.numerics.compiler import kernel
 from countvi.numerics.elementary import expm1, log
 
@@ -112,6 +113,87 @@ class Likelihood:
             gradient[1] = zero - expit(overall[1])
         precision = np.eye(parts)[:, :, None, None] * weights
         return Sites(np.zeros((3, 1, len(y))), gradient, precision, np.zeros_like(gradient))
+
+    # From here on, predictors are (parts, batch, n) with a log κ for each of the batch, or
+    # (parts, n) with one log κ.
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """What `quantity` can give."""
+        extras = ["zero"] * bool(self.zeros) + ["kappa"] * self.family.has_kappa
+        return ("mean", "linear", "conditional", *extras)
+
+    def quantity(self, which: str, trials: Array, predictors: Array, log_kappa: Array) -> Array:
+        """A `which=` of prediction. With trials, the mean is a proportion."""
+        if which == "mean":
+            trials = np.maximum(trials, 1)
+            return self.expected_count(trials, predictors, log_kappa) / trials
+        if which == "kappa":
+            shape = self._given(trials, predictors, log_kappa)[1]
+            return np.exp(shape) + np.zeros(predictors.shape[1:])
+        if which == "zero":
+            return expit(predictors[1])
+        return predictors[0] if which == "linear" else self.family.inverse_link(predictors[0])
+
+    def log_likelihood(self, y: Array, trials: Array, predictors: Array, log_kappa: Array) -> Array:
+        batched = predictors.reshape(len(predictors), np.size(log_kappa), len(y))
+        log_kappa = np.array(log_kappa, float).ravel()
+        value = self.derivatives(y, trials, batched, log_kappa)[0]
+        (counts, count), (atoms, atom) = (np.unique(x, return_inverse=True) for x in (y, log_kappa))
+        shape, grid = flattened(counts, atoms[:, None])
+        value = value + self.saturated(*grid)[0].reshape(shape)[np.ix_(atom, count)]
+        return np.where(self.truncated & (y == 0), -np.inf, value).reshape(predictors.shape[1:])
+
+    def expected_count(self, trials: Array, predictors: Array, log_kappa: Array) -> Array:
+        given = self._given(trials, predictors, log_kappa)
+        return self.family.mean(*given) * self._share(predictors, given)
+
+    def variance(self, trials: Array, predictors: Array, log_kappa: Array) -> Array:
+        given = self._given(trials, predictors, log_kappa)
+        own, share = self.family.variance(*given), self._share(predictors, given)
+        if not (self.zeros or self.truncated):
+            return own
+        return np.maximum(share * (own + (1 - share) * self.family.mean(*given) ** 2), 0)
+
+    def cdf(self, y: Array, trials: Array, predictors: Array, log_kappa: Array) -> Array:
+        given = self._given(trials, predictors, log_kappa)
+        beyond = self.family.survival(np.maximum(y, 0), *given) * self._share(predictors, given)
+        return (y >= 0) * np.maximum(1 - beyond, 0)
+
+    def sample(
+        self, trials: Array, predictors: Array, log_kappa: Array, rng: np.random.Generator
+    ) -> Array:
+        """Counts, as floats."""
+        given = self._given(trials, predictors, log_kappa)
+        counts = self.family.sample(*given, rng)
+        if self.lacks_zeros:
+            again = (counts == 0) & (trials > 0)
+            rest = [np.broadcast_to(x, counts.shape)[again] for x in given]
+            drawn = self.family.sample_tail(self.chance_positive(*rest), *rest, rng)  # type: ignore
+            counts[again] = np.maximum(drawn, 1)
+        if self.zeros:
+            counts[rng.random(counts.shape) < expit(predictors[1])] = 0
+        return counts
+
+    def chance_positive(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        """The family's own P(Y > 0)."""
+        shape, given = flattened(0.0, eta, log_kappa, trials)
+        return np.maximum(-np.expm1(self.family.derivatives(*given)[0]), 1e-300).reshape(shape)
+
+    def _given(
+        self, trials: Array, predictors: Array, log_kappa: Array
+    ) -> tuple[Array, Array, Array]:
+        """The family's arguments."""
+        eta, shape = predictors[0], np.asarray(log_kappa)[..., None]
+        shape = np.clip(
+            predictors[-1] if self.dispersion else shape, -WIDEST_LOG_KAPPA, WIDEST_LOG_KAPPA
+        )
+        return np.maximum(eta, self.family.least_eta) if self.lacks_zeros else eta, shape, trials
+
+    def _share(self, predictors: Array, given: tuple[Array, Array, Array]) -> Array | float:
+        """What the family's probability of each positive count is multiplied by."""
+        kept = expit(-predictors[1]) if self.zeros else 1.0
+        return kept / self.chance_positive(*given) if self.lacks_zeros else kept
 
     def _count_terms(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         """As `Family.derivatives`, with the truncation, and all that depends on a modelled κ."""

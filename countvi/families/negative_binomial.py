@@ -1,23 +1,57 @@
 """The Negative Binomial families, with variance μ + μ²/κ or μ + μ/κ."""
 
 import numpy as np
+from scipy.special import betainc, betaincc, ndtr
 
 from countvi.arrays import Array
-from countvi.families.family import CompiledFamily, Sites
+from countvi.families.family import CompiledFamily, Sites, held_mean
 from countvi.families.logistic import logistic_moments
-from countvi.families.poisson import Poisson, log_density_at_mean
+from countvi.families.poisson import Poisson, log_density_at_mean, over_gamma_noise, poisson_counts
 from countvi.numerics.compiler import inlined, kernel
 from countvi.numerics.elementary import exp, expm1, log, log1p, stirling_error
 
 _LARGEST_EXPONENT = 600.0
 _WIDEST_LOG_SIZE = 300.0  # past it, the log density goes on as a straight line in η
+# Where both shapes are past this, a Beta is Normal on the logit scale, and betainc is slow.
+_NEARLY_NORMAL = 1e7
 
 
-class NegativeBinomial(CompiledFamily):
+class _GammaPoisson(CompiledFamily):
+    """A Poisson count whose rate is Gamma, with the shape that `size` gives."""
+
+    has_kappa = True
+    narrower, limit, kappa_labels = "compois", Poisson(), ("kappa", "alpha = 1/kappa")
+
+    def size(self, eta: Array, log_kappa: Array) -> Array:
+        raise NotImplementedError
+
+    def variance(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        mean = self.inverse_link(eta)
+        with np.errstate(over="ignore"):
+            return mean * self.rough_dispersion(mean, log_kappa, trials)
+
+    def survival(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        size = self.size(eta, log_kappa)
+        return beta_below(y + 1, size, held_mean(eta), size)
+
+    def sample(
+        self, eta: Array, log_kappa: Array, trials: Array, rng: np.random.Generator
+    ) -> Array:
+        size = self.size(eta, log_kappa)
+        noise = rng.standard_gamma(size, np.broadcast(eta, log_kappa).shape) / size
+        return poisson_counts(held_mean(eta) * noise, rng)
+
+    def recurrence(self, eta: Array, log_kappa: Array, trials: Array) -> tuple[Array, ...]:
+        mean, size = held_mean(eta), self.size(eta, log_kappa)
+        share = mean / (mean + size)
+        return -size * np.log1p(mean / size), share, size * share
+
+
+class NegativeBinomial(_GammaPoisson):
     """With ψ = η - log κ, its log density is y ψ - (y + κ) softplus(ψ) and terms free of η."""
 
     name, title, variance_formula = "negbin", "Negative Binomial", "mu + mu^2/kappa"
-    has_kappa = is_log_concave = True
+    is_log_concave = True
 
     def derivatives(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         out = np.empty((3, len(y)))
@@ -40,12 +74,18 @@ class NegativeBinomial(CompiledFamily):
     def softplus_moments(self, psi: Array, variance: Array) -> Array:
         return logistic_moments(psi, variance)
 
+    def size(self, eta: Array, log_kappa: Array) -> Array:
+        return np.exp(log_kappa)
 
-class LinearNegativeBinomial(CompiledFamily):
+    def survival_over_noise(self, y: Array, mean: Array, sd: Array, log_kappa: Array) -> Array:
+        found = over_gamma_noise(y, mean, sd, np.exp(np.maximum(log_kappa, 0)))
+        return np.where(log_kappa >= 0, found, np.nan)  # below 1, its tail outruns the grid
+
+
+class LinearNegativeBinomial(_GammaPoisson):
     """NB1: the Negative Binomial whose size is μκ."""
 
     name, title, variance_formula = "negbin1", "Negative Binomial (NB1)", "mu + mu/kappa"
-    has_kappa = True
 
     def derivatives(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         out = np.empty((3, len(y)))
@@ -60,6 +100,24 @@ class LinearNegativeBinomial(CompiledFamily):
 
     def kappa_scale(self, mean_count: float) -> float:
         return 100.0
+
+    def size(self, eta: Array, log_kappa: Array) -> Array:
+        return held_mean(eta) * np.exp(log_kappa)
+
+
+def beta_below(a: Array, b: Array, part: Array, rest: Array) -> Array:
+    """P(Beta(a, b) < part / (part + rest)), from whichever share keeps its digits."""
+    a, b, part, rest = np.broadcast_arrays(a, b, part, rest)
+    out, normal = np.empty(a.shape), np.minimum(a, b) > _NEARLY_NORMAL
+    at = ~normal & (part <= 1e3 * rest)
+    out[at] = betainc(a[at], b[at], part[at] / (part[at] + rest[at]))
+    at = ~normal & ~at
+    out[at] = betaincc(b[at], a[at], rest[at] / (part[at] + rest[at]))
+    a, b, part, rest = a[normal], b[normal], part[normal], rest[normal]
+    with np.errstate(divide="ignore"):
+        gap = np.log(part / (a - 0.5)) - np.log(rest / (b - 0.5))
+    out[normal] = ndtr(gap / np.sqrt(1 / a + 1 / b))
+    return out
 
 
 @inlined

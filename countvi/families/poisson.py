@@ -1,15 +1,18 @@
 """The Poisson family."""
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import gammainc, log_ndtr, ndtr
 
 from countvi.arrays import Array
-from countvi.families.family import CompiledFamily, Sites
+from countvi.families.family import CompiledFamily, Sites, held_mean
 from countvi.families.logistic import normal_density
 from countvi.numerics.compiler import inlined, kernel
 from countvi.numerics.elementary import exp, expm1, log, stirling_error
 
 _WALL = 6.0  # past this η, a zero has probability exp(-400)
+_LARGEST_DRAW = 1e15  # past this mean, NumPy's sampler gives way to a Normal
+_NEARLY_POISSON = 1e30
+_STRETCH = np.linspace(-3.2, 3.2, 21)[:, None]
 
 
 class Poisson(CompiledFamily):
@@ -18,6 +21,7 @@ class Poisson(CompiledFamily):
 
     name, title, variance_formula = "poisson", "Poisson", "mu"
     is_log_concave = True
+    wider, narrower = "negbin", "compois"
 
     def derivatives(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         out = np.zeros((3, len(y)))
@@ -38,6 +42,44 @@ class Poisson(CompiledFamily):
             at = (y == 0) & (variance > 1) & (mean < 0)
             out[0][at], out[3][at], out[4][at], out[5][at] = _vague_zeros(mean[at], variance[at])
         return Sites(out[:3], out[3:4], out[None, 4:5], out[5:])
+
+    def variance(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        return self.inverse_link(eta)
+
+    def survival(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
+        return gammainc(y + 1, held_mean(eta))
+
+    def sample(
+        self, eta: Array, log_kappa: Array, trials: Array, rng: np.random.Generator
+    ) -> Array:
+        return poisson_counts(held_mean(eta), rng)
+
+    def recurrence(self, eta: Array, log_kappa: Array, trials: Array) -> tuple[Array, ...]:
+        mean = held_mean(eta)
+        return -mean, np.zeros_like(mean), mean
+
+    def survival_over_noise(self, y: Array, mean: Array, sd: Array, log_kappa: Array) -> Array:
+        return over_gamma_noise(y, mean, sd, _NEARLY_POISSON)
+
+
+def poisson_counts(rate: Array, rng: np.random.Generator) -> Array:
+    counts = rng.poisson(np.minimum(rate, _LARGEST_DRAW)).astype(float)
+    huge = rate > _LARGEST_DRAW
+    counts[huge] = np.rint(rng.normal(rate[huge], np.sqrt(rate[huge])))
+    return counts
+
+
+def over_gamma_noise(y: Array, mean: Array, sd: Array, kappa: Array | float) -> Array:
+    """With standard Gamma variables G, Y > y exactly when η > log G(y + 1) - log(G(κ) / κ).
+
+    The trapezoid rule runs over that noise, on a grid stretched to reach its exponential tails.
+    """
+    shape, kappa = y + 1, np.minimum(kappa, _NEARLY_POISSON)
+    away, total = np.sqrt(1 / shape + 1 / kappa) * np.sinh(_STRETCH), shape + kappa
+    smaller, signed = np.minimum(shape, kappa), np.where(shape > kappa, -away, away)
+    log_density = smaller * signed - total * np.log1p(smaller / total * np.expm1(signed))
+    weights = np.exp(log_density - log_density.max(0)) * np.cosh(_STRETCH)
+    return (weights * ndtr((mean - np.log(shape) - away) / sd)).sum(0) / weights.sum(0)
 
 
 @inlined

@@ -3,8 +3,9 @@ import itertools
 import numpy as np
 import pytest
 
+from countvi.errors import DataError
 from countvi.families import FAMILIES, family_named
-from tests.families.cases import EVERY_FAMILY, label, reference
+from tests.families.cases import EVERY_FAMILY, Geometric, label, reference
 
 every_family = pytest.mark.parametrize("family", EVERY_FAMILY, ids=label)
 compiled = pytest.mark.parametrize("family", FAMILIES.values(), ids=label)
@@ -64,3 +65,31 @@ def test_spellings():
     assert names == ["negbin"] * 3 + ["negbin1"] * 2
     with pytest.raises(ValueError, match="'compois'"):
         family_named("gamma")
+
+
+@every_family
+def test_moments_and_probabilities_are_the_named_ones(family):
+    for (eta, log_kappa), trials in itertools.product(SETTINGS, [3, 900][: 1 + family.has_trials]):
+        known = reference(family, eta, log_kappa, trials)
+        given = np.array([[eta], [log_kappa], [trials if family.has_trials else 1]])
+        np.testing.assert_allclose(family.mean(*given), known.mean(), rtol=1e-7)
+        np.testing.assert_allclose(family.variance(*given), known.var(), rtol=1e-6)
+        y = np.unique([-1, 0, 1, 3, 4, *known.ppf([0.001, 0.3, 0.5, 0.8, 0.999])])
+        np.testing.assert_allclose(family.cdf(y, *given), known.cdf(y), atol=2e-5)
+
+
+@compiled
+def test_samples_survive_any_mean(family):
+    eta, trials = np.tile([-5000, 50, 5000], (4000, 1)), np.array(1 + 6 * family.has_trials)
+    drawn = family.sample(eta, np.log([4.0]), trials, np.random.default_rng(0))
+    assert np.isfinite(drawn).all() and not drawn[:, 0].any()
+    np.testing.assert_allclose(drawn[:, 1].mean(), 7 if family.has_trials else np.exp(50), 0.03)
+
+
+def test_a_density_that_does_not_add_up_is_refused():
+    class Half(Geometric):
+        def log_density(self, *arguments):
+            return super().log_density(*arguments) - np.log(2)
+
+    with pytest.raises(DataError, match="don't add up to 1"):
+        Half().mean(*np.ones((3, 1)))

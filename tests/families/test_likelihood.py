@@ -143,3 +143,28 @@ def test_first_sites_have_positive_weights_and_follow_the_counts(likelihood):
     assert (np.einsum("iibn->ibn", sites.precision) > 0).all()
     response = sites.gradient[0, 0] / sites.precision[0, 0, 0]
     assert response[1] < response[2] < response[3] < 3
+
+
+@every_likelihood
+@pytest.mark.parametrize("eta", [-12.0, -1.0, 1.5])
+def test_the_distribution_agrees_with_its_own_probabilities(likelihood, eta):
+    has_trials, parts = likelihood.family.has_trials, len(likelihood.parts)
+    y, trials = np.arange(10.0 if has_trials else 400), np.array([9.0 if has_trials else 1])
+    at, log_kappa = np.array([[eta], [-0.5], [0.7]])[:parts], np.array(-0.3)
+    pmf = np.exp(likelihood.log_likelihood(y, trials + 0 * y, at + 0 * y, log_kappa))
+    mean, given = pmf @ y, (trials, at, log_kappa)
+    np.testing.assert_allclose(pmf.sum(), 1, rtol=1e-7)
+    np.testing.assert_allclose(likelihood.expected_count(*given), mean, rtol=1e-6)
+    np.testing.assert_allclose(likelihood.quantity("mean", *given), mean / trials, rtol=1e-6)
+    np.testing.assert_allclose(likelihood.variance(*given), pmf @ (y - mean) ** 2, 1e-5, 1e-8)
+    np.testing.assert_allclose(likelihood.cdf(y[:10], *given), pmf.cumsum()[:10], atol=1e-7)
+    drawn = likelihood.sample(trials, at.repeat(8000, 1), log_kappa, np.random.default_rng(0))
+    np.testing.assert_allclose((drawn[:, None] <= y[:30]).mean(0), pmf.cumsum()[:30], atol=0.02)
+
+
+def test_quantities():
+    likelihood, at = Likelihood(FAMILIES["negbin"], "zi", dispersion=True), np.log([[6], [2], [5]])
+    found = {w: likelihood.quantity(w, np.ones(1), at, np.array(0)) for w in likelihood.quantities}
+    expected = {"mean": 2, "linear": np.log(6), "conditional": 6, "zero": 2 / 3, "kappa": 5}
+    assert {which: value.item() for which, value in found.items()} == pytest.approx(expected)
+    assert Likelihood(FAMILIES["poisson"]).quantities == ("mean", "linear", "conditional")
