@@ -2,7 +2,7 @@
 
 from countvi.data.column_summary import ColumnSummary
 from countvi.data.frames import is_dask
-from countvi.design.design import Design, Encoded
+from countvi.design.design import Design, Encoded, Kept
 from countvi.design.matrices import from_matrices
 from countvi.design.training import Training, learn
 from countvi.terms.groups import Grouping
@@ -14,6 +14,7 @@ __all__ = [
     "Design",
     "Encoded",
     "Grouping",
+    "Kept",
     "Smooth",
     "Training",
     "from_matrices",

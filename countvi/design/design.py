@@ -1,9 +1,9 @@
 """A learned design, which turns any frame into rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from countvi.arrays import Array
 from countvi.data import checks
 from countvi.data.column_summary import ColumnSummary
 from countvi.data.frames import Frame, as_frame, no_such_column
-from countvi.data.notes import Notes
+from countvi.data.notes import Notes, listed
 from countvi.data.reader import Reader, index_of
 from countvi.data.table import Table, check_missing_option, describe_missing
 from countvi.design.parts import groupings_of, rows_of
@@ -20,12 +20,16 @@ from countvi.design.predictor import Predictor
 from countvi.design.response import Response
 from countvi.errors import DataError, DataWarning, warn
 from countvi.formula import Expression
+from countvi.formula.syntax import suggestion
 from countvi.model.layout import Layout
-from countvi.model.rows import Rows
+from countvi.model.rows import Membership, Rows
 from countvi.terms.fixed import FixedEffects
 from countvi.terms.groups import GroupTerm, grown
 from countvi.terms.smooths import Smooth
 from countvi.terms.variables import Values
+
+# What random_effects= takes: all groupings, none, or the names of those to keep.
+Kept: TypeAlias = bool | str | Collection[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +115,7 @@ class Design:
         exposure: Any = None,
         weights: Any = None,
         trials: Any = None,
-        random_effects: bool = True,
+        random_effects: Kept = True,
         means_only: bool = False,
     ) -> Encoded:
         """Rows for `data`. Unseen group levels get the codes after the known ones.
@@ -130,7 +134,50 @@ class Design:
         predictors = self._predictors(random_effects)
         values, notes = [predictor.values(table) for predictor in predictors], Notes()
         rows = self._checked_rows(predictors, response, table, values, extras, notes)
-        return _encoded(rows, table, frame, notes)
+        return _encoded(self.keeping(rows, random_effects), table, frame, notes)
+
+    def kept_groups(self, random_effects: Kept) -> list[int]:
+        """The places of the groupings that are named. A name without a prefix is for every part."""
+        if isinstance(random_effects, bool | np.bool_):
+            return list(range(len(self.groupings) * bool(random_effects)))
+        names = [random_effects] if isinstance(random_effects, str) else random_effects
+        if not isinstance(names, Collection) or isinstance(names, Mapping):
+            raise ValueError(
+                f"random_effects must be True or False, or the names to keep, not {names!r}."
+            )
+        own = [
+            {g.name, g.name.removeprefix(self.predictors[g.part].prefix)} for g in self.groupings
+        ]
+        known = [grouping.name for grouping in self.groupings]
+        for name in names:
+            if not any(isinstance(name, str) and name in each for each in own):
+                remedy = " Only means() and effects() take 'average'." * (name == "average")
+                raise ValueError(
+                    f"random_effects must be True or False, or the names to keep, and there is no "
+                    f"grouping factor {name!r}.{remedy or suggestion(str(name), known)} The model "
+                    f"has: {listed(map(repr, known)) or 'none'}."
+                )
+        return [at for at, each in enumerate(own) if not each.isdisjoint(names)]
+
+    def keeping(self, rows: Rows, random_effects: Kept) -> Rows:
+        """Rows that have every grouping, or the kept ones, with no effects from the others."""
+        kept, every = self.kept_groups(random_effects), self.layout.groups
+        if not kept or len(kept) == len(every):
+            return rows if kept else replace(rows, groups=())
+        found = dict(
+            zip(
+                kept if len(rows.groups) < len(every) else range(len(every)),
+                rows.groups,
+                strict=True,
+            )
+        )
+        groups = (
+            found[at]
+            if at in kept
+            else Membership(np.zeros(len(rows), np.intp), np.zeros((group.dimension, len(rows))))
+            for at, group in enumerate(every)
+        )
+        return replace(rows, groups=tuple(groups))
 
     def extended(
         self,
@@ -157,13 +204,19 @@ class Design:
         design = self._grown(table, values, notes) if table.length else self
         return design, _encoded(rows, table, frame, notes)
 
-    def columns(self, *, response: bool = False, random_effects: bool = True) -> list[str]:
+    def columns(self, *, response: bool = False, random_effects: Kept = True) -> list[str]:
         """The columns that the formulas read; those named by offset= and the like are extra."""
         expressions = [e for p in self._predictors(random_effects) for e in p.expressions]
         return self.reader.scope.columns_of([self.counts.expression] * response + expressions)
 
-    def _predictors(self, random_effects: bool) -> Sequence[Predictor]:
-        return [p if random_effects else p.without_random_effects for p in self.predictors]
+    def _predictors(self, random_effects: Kept) -> Sequence[Predictor]:
+        if len(kept := self.kept_groups(random_effects)) == len(self.groupings):
+            return self.predictors
+        terms = [self.groupings[at] for at in kept]
+        return [
+            replace(p, terms=tuple(t for t in p.terms if not t.is_random or t in terms))
+            for p in self.predictors
+        ]
 
     def _given(self, offset: Any, exposure: Any, weights: Any, trials: Any) -> dict[str, Any]:
         if trials is not None and not self.counts.has_trials:

@@ -38,12 +38,13 @@ def cov_params(fit: Fit) -> pd.DataFrame:
 
 
 def contrast(fit: Fit, combinations: Any, alpha: float) -> pd.DataFrame:
-    design = fit.design
-    labels, matrix = contrast_matrix(combinations, design.coef_names, design.aliased)
+    labels, matrix, estimable = contrast_matrix(combinations, fit.design)
     what, nodes = f"A table of {len(matrix):,} contrasts", fit.posterior.record.nodes
     check_memory(len(matrix) * 96 * nodes, what, "Ask for fewer at a time.")
     mixture = fit.posterior.contrasts(matrix)
-    return pd.DataFrame(describe(mixture, alpha) | prob_positive(mixture), labels)
+    table = pd.DataFrame(describe(mixture, alpha) | prob_positive(mixture), labels)
+    table.iloc[~estimable] = np.nan
+    return table
 
 
 def kappa_pmf(fit: Fit) -> pd.Series:

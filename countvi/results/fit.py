@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array
-from countvi.design import Design, Training
+from countvi.design import Design, Kept, Training
 from countvi.errors import DataError
 from countvi.inference.posterior import Posterior
 from countvi.model.partitions import InMemory
 from countvi.model.rows import Rows
-from countvi.results.arguments import check_flag
 
 T = TypeVar("T")
 
@@ -89,12 +88,11 @@ class Fit:
         exposure: Any = None,
         trials: Any = None,
         *,
-        random_effects: bool = True,
+        random_effects: Kept = True,
         response: bool = False,
         means_only: bool = False,
     ) -> Target:
         """The rows of `data`, or the training rows."""
-        check_flag("random_effects", random_effects)
         if data is not None:
             encoded = self.design.encode(
                 data,
@@ -111,7 +109,7 @@ class Fit:
                 "offset=, exposure= and trials= describe new rows, so pass those as data= too."
             )
         own = self.own_rows()
-        return own if random_effects else replace(own, rows=replace(own.rows, groups=()))
+        return replace(own, rows=self.design.keeping(own.rows, random_effects))
 
 
 def once(function: Callable[[Fit], T]) -> Callable[[Fit], T]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from countvi.arrays import Array, Codes
 from countvi.data.frames import check_fits_partitions
-from countvi.design import Design, is_dask
+from countvi.design import Design, Kept, is_dask
 from countvi.inference.posterior import Posterior
 from countvi.inference.sampling import Draws
 from countvi.inference.threads import numerics
@@ -99,12 +99,11 @@ def fittedvalues(fit: Fit) -> pd.Series:
 
 
 def predict(
-    fit: Fit, data: Any, which: str, random_effects: bool, offset: Any, exposure: Any, trials: Any
+    fit: Fit, data: Any, which: str, random_effects: Kept, offset: Any, exposure: Any, trials: Any
 ) -> pd.Series:
     if isinstance(which, str) and which in _FROM_R:
         raise ValueError(f"which must be 'mean' or 'linear'. R's {which!r} is {_FROM_R[which]}.")
     check_choice("which", which, ("mean", "linear"))
-    check_flag("random_effects", random_effects)
     data = fit.dask_frame if data is None else data
     if is_dask(data):
         options = {"random_effects": random_effects, "offset": offset, "exposure": exposure}
@@ -117,7 +116,7 @@ def predict(
 
 
 def get_prediction(
-    fit: Fit, data: Any, random_effects: bool, offset: Any, exposure: Any, trials: Any
+    fit: Fit, data: Any, random_effects: Kept, offset: Any, exposure: Any, trials: Any
 ) -> Prediction:
     target = fit.target(data, offset, exposure, trials, random_effects=random_effects)
     return Prediction(fit.posterior, target)
@@ -129,7 +128,7 @@ def predict_draws(
     which: str,
     draws: int,
     seed: Seed,
-    random_effects: bool,
+    random_effects: Kept,
     offset: Any,
     exposure: Any,
     trials: Any,

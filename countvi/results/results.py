@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from countvi.arrays import Array
-from countvi.design import Training
+from countvi.design import Kept, Training
 from countvi.inference.posterior import Posterior
 from countvi.inference.record import Convergence
 from countvi.io import archive
@@ -198,7 +198,7 @@ class Results:
         data: Any = None,
         which: str = "mean",
         *,
-        random_effects: bool = True,
+        random_effects: Kept = True,
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
@@ -213,8 +213,9 @@ class Results:
             ``"linear"`` is the posterior mean of the linear predictor, offset included, and
             ``"mean"`` is its exponential.
         random_effects
-            False sets all group effects to zero, and needs no group columns. Smooths stay. An
-            unseen level has the effect zero either way.
+            False sets all group effects to zero, and needs no group columns. Smooths stay. The name
+            of a grouping factor, or a list of names, keeps the effects of those alone. An unseen
+            level has the effect zero either way.
         offset, exposure, trials
             For the new rows, where the fit had one: a column name, an array or a number. By
             default, the column that the fit used. A proportion needs no trials; a count does.
@@ -230,7 +231,7 @@ class Results:
         self,
         data: Any = None,
         *,
-        random_effects: bool = True,
+        random_effects: Kept = True,
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
@@ -256,7 +257,7 @@ class Results:
         *,
         draws: int = 1000,
         seed: Seed = None,
-        random_effects: bool = True,
+        random_effects: Kept = True,
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
@@ -542,7 +543,7 @@ class Results:
         log_likelihood: bool | str = "auto",
         *,
         posterior_predictive: bool = False,
-        random_effects: bool | str = "auto",
+        random_effects: Kept = "auto",
         data: Any = None,
         predictions: Any = None,
         offset: Any = None,
@@ -566,8 +567,9 @@ class Results:
         posterior_predictive
             Whether to add a new count for each observation, for predictive checks.
         random_effects
-            Whether the posterior holds each level's effects. ``"auto"`` has the same limit. The
-            log-likelihood and the predictions include those effects either way.
+            Whether the posterior holds each level's effects, or the names of the factors that it
+            holds. ``"auto"`` has the same limit. The log-likelihood and the predictions include
+            all of those effects either way.
         data
             Observations to use in place of the training rows, which a stream doesn't keep.
         predictions

@@ -26,11 +26,14 @@ class Whitening:
     def apply(self, raw: Array) -> Array:
         return self.to_beta.T @ (raw[self.kept] if len(self.aliased) else raw)
 
-    def check_estimable(self, raw: Array, names: list[str]) -> None:
+    def broken(self, raw: Array) -> Array:
+        """(aliased, n): where rows, or contrasts, break a relation and so are not estimable."""
         kept, aliased = raw[self.kept], raw[self.aliased]
         allowed = ESTIMABLE * (np.abs(self.relations) @ np.abs(kept)) + self.slack[:, None]
-        broken = np.abs(aliased - self.relations @ kept) > allowed
-        if broken.any():
+        return np.asarray(np.abs(aliased - self.relations @ kept) > allowed)
+
+    def check_estimable(self, raw: Array, names: list[str]) -> None:
+        if (broken := self.broken(raw)).any():
             name = names[self.aliased[broken.any(axis=1).argmax()]]
             raise DataError(
                 f"Some rows are not estimable: they need the coefficient of {name}, which was "

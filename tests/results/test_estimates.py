@@ -120,3 +120,20 @@ def test_reading_a_fit_loads_no_heavy_library():
         print(*{"arviz", "xarray", "matplotlib", "statsmodels", "dask"} & set(sys.modules))
     """
     assert not subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+
+
+@pytest.mark.filterwarnings("ignore:.*aliased")
+def test_a_contrast_with_an_empty_cell_is_not_estimable():
+    data = frame().assign(g=lambda data: np.where(data.z > 0, "u", "v"))
+    data = data[(data.f != "a") | (data.g != "u")]
+    fit = countvi.glmm("y ~ f * g", data, family="poisson")
+    cells = np.log(data.groupby(["f", "g"]).y.mean())
+    wanted = {"in u": {"f[T.b]": 1}, "in v": {"f[T.b]": 1, "f[T.b]:g[T.v]": 1}}
+    with pytest.warns(countvi.DataWarning, match="Not estimable, and so NaN: 'in u'"):
+        table = fit.contrast(wanted)
+    assert table.loc["in u"].isna().all()
+    assert table.loc["in v", "mean"] == pytest.approx(cells.b.v - cells.a.v, abs=0.01)
+    through_aliased = fit.contrast({"g[T.v]": 1, "f[T.c]:g[T.v]": 1})["mean"].item()
+    assert through_aliased == pytest.approx(cells.c.v - cells.c.u, abs=0.01)
+    with pytest.raises(ValueError, match=r"not estimable.*aliased"):
+        fit.contrast({"f[T.c]:g[T.v]": 1})

@@ -180,3 +180,21 @@ def test_lazy_predictions_line_up_where_dask_merges_small_files(indexed, tmp_pat
     narrow = lazy.read_parquet(tmp_path, calculate_divisions=indexed)[["x", "f"]]
     with dask.config.set(scheduler="synchronous"):
         assert_allclose(narrow.assign(mean=fit.predict(narrow)).compute()["mean"], fit.fittedvalues)
+
+
+def test_random_effects_can_name_the_factors_to_keep():
+    fit, data = fitted("crossed"), frame()
+    plots = fit.random_effects["plot"]["Intercept"]["mean"][data["plot"]].to_numpy()
+    expected = fit.predict(which="linear", random_effects=False) + plots
+    assert_allclose(fit.predict(which="linear", random_effects="plot"), expected, atol=1e-3)
+    bare = data.drop(columns=["site", "z"])
+    assert_allclose(fit.predict(bare, "linear", random_effects=["plot"]), expected, atol=1e-3)
+    assert_series_equal(fit.predict(random_effects=("plot", "site")), fit.predict())
+    assert_series_equal(fit.predict(random_effects=[]), fit.predict(random_effects=False))
+    drawn = fit.predict_draws(bare[:5], draws=8000, seed=0, random_effects=["plot"])
+    ends = fit.get_prediction(bare[:5], random_effects=["plot"]).conf_int()
+    assert_allclose(ends.T, np.quantile(drawn, [0.025, 0.975], axis=0), rtol=0.04)
+    posterior = fit.to_inference_data(5, 1, random_effects=["plot"]).posterior
+    assert ("1|plot" in posterior, "1|site" in posterior) == (True, False)
+    with pytest.raises(ValueError, match=r"no grouping factor 'plots'. Did you mean 'plot'"):
+        fit.predict(random_effects="plots")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Codes
+from countvi.design import Kept
 from countvi.errors import DataError, warn
 from countvi.memory import check_memory
 from countvi.model.rows import Rows
@@ -27,7 +28,7 @@ def to_inference_data(
     seed: Seed,
     log_likelihood: bool | str,
     posterior_predictive: bool,
-    random_effects: bool | str,
+    random_effects: Kept,
     data: Any,
     predictions: Any,
     offset: Any,
@@ -37,7 +38,6 @@ def to_inference_data(
     check_count("draws", draws)
     check_count("chains", chains)
     check_choice("log_likelihood", log_likelihood, _SWITCH)
-    check_choice("random_effects", random_effects, _SWITCH)
     check_flag("posterior_predictive", posterior_predictive)
     needs_rows = posterior_predictive or log_likelihood not in ("auto", False)
     seen, new = _observed_and_new(fit, data, predictions, offset, exposure, trials, needs_rows)
@@ -46,7 +46,7 @@ def to_inference_data(
     with_groups = _wants_groups(fit, random_effects, count)
     n_seen = float(seen.rows.total) if seen and (scored or posterior_predictive) else 0
     used = [target.rows for target in (new, seen if n_seen else None) if target]
-    levels = _levels(fit, used, with_groups)
+    levels = _levels(fit, used, bool(with_groups))
     per_draw = (scored + posterior_predictive) * n_seen + (len(new.rows) if new else 0)
     per_draw += 2 * groups.n_curve_points(fit) + numbers_a_draw(fit, levels, bool(used))
     # Rows with weights are written out as often as they count.
@@ -109,9 +109,10 @@ def _apart(fit: Fit, rows: Rows, others: Rows) -> Rows:
     return replace(rows, groups=tuple(moved))
 
 
-def _wants_groups(fit: Fit, choice: bool | str, count: int) -> bool:
+def _wants_groups(fit: Fit, choice: Kept, count: int) -> list[int]:
     size = sum(f.n_levels * f.dimension for f in fit.design.layout.groups)
-    return _fits("random_effects", size, count) if choice == "auto" else bool(choice)
+    is_auto = isinstance(choice, str) and choice == "auto"
+    return fit.design.kept_groups(_fits("random_effects", size, count) if is_auto else choice)
 
 
 def _levels(fit: Fit, used: list[Rows], every: bool) -> list[Codes]:

@@ -61,7 +61,7 @@ class Group:
         return name
 
 
-def parameters(fit: Fit, drawn: Draws, shape: tuple[int, int], groups: bool) -> Group:
+def parameters(fit: Fit, drawn: Draws, shape: tuple[int, int], groups: list[int]) -> Group:
     design, posterior = fit.design, fit.posterior
     layout, out = design.layout, Group(shape, ("beta", "kappa", "sd", "corr"))
     out.add(
@@ -73,8 +73,7 @@ def parameters(fit: Fit, drawn: Draws, shape: tuple[int, int], groups: bool) -> 
         out.add("sd", drawn.sd, ("component", posterior.sd_names))
     if posterior.pair_names:
         out.add("corr", drawn.corr, ("pair", posterior.pair_names))
-    if groups:
-        _add_group_effects(out, design, drawn)
+    _add_group_effects(out, design, drawn, groups)
     for curves in Curves.every(fit):
         _add_smooth(out, curves, drawn)
     if not design.smooths:
@@ -121,9 +120,13 @@ def container(groups: dict[str, Group]) -> Any:
     return xr.DataTree.from_dict(datasets)
 
 
-def _add_group_effects(out: Group, design: Design, drawn: Draws) -> None:
-    factors = zip(design.groupings, design.layout.groups, drawn.groups, strict=True)
-    for grouping, factor, internal in factors:
+def _add_group_effects(out: Group, design: Design, drawn: Draws, kept: list[int]) -> None:
+    for at in kept:
+        grouping, factor, internal = (
+            design.groupings[at],
+            design.layout.groups[at],
+            drawn.groups[at],
+        )
         names = [name for covariance in factor.covariances for name in covariance.names]
         for name, row in zip(
             names, getattr(grouping, "basis", np.eye(grouping.width)), strict=True

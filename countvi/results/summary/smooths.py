@@ -39,11 +39,11 @@ def flatness(fit: Fit) -> dict[str, float]:
     if not fit.design.smooths:
         return {}
     (mean, covariance), used, found = fit.posterior.dense_moments(), edf(fit), {}
-    n_fixed = fit.design.layout.n_fixed
     for smooth in fit.design.smooths:
         for code, curve in enumerate(smooth.curves):
             lines = _lines(fit, smooth, code)
-            at = np.r_[:n_fixed, curve.columns]
+            at = np.r_[fit.design.fixed_span(smooth.part), curve.columns]
+            n_fixed = lines.shape[1]
             own = np.zeros((len(lines) + len(at) - n_fixed, len(at)))
             own[: len(lines), :n_fixed] = lines
             own[len(lines) :, n_fixed:] = np.eye(len(at) - n_fixed)
@@ -57,7 +57,7 @@ def flatness(fit: Fit) -> dict[str, float]:
 
 def _lines(fit: Fit, smooth: Smooth, code: int) -> Array:
     """Combinations of the internal fixed effects that are all zero if a curve has no slope."""
-    fixed, rng = fit.design.fixed, np.random.default_rng(0)
+    fixed, rng = fit.design.predictors[smooth.part].fixed, np.random.default_rng(0)
     values = {
         v.name: np.full(_PROBES, code if v in smooth.inputs else 0)
         if v.levels
