@@ -1,6 +1,7 @@
 """Every family and every way of wrapping one, and each family's density from elsewhere."""
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, special, stats
 
 from countvi.families import FAMILIES, Family
@@ -50,3 +51,18 @@ def reference(family, eta, log_kappa, trials):
         "binomial": lambda: stats.binom(trials, p),
         "betabinomial": lambda: stats.betabinom(trials, kappa * p, kappa * (1 - p)),
     }[family.name]()
+
+
+def simulated(family, n=3000, seed=0, zi=False, hurdle=False, truncated=False, dispersion=False):
+    """From SciPy's distributions, with 30 groups. x moves the mean, and z the zeros and κ."""
+    rng = np.random.default_rng(seed)
+    x, z, g = rng.integers(-2, 3, n) / 2, rng.integers(2, size=n), np.arange(n) % 30
+    trials, has_trials = 12, "binomial" in family.name
+    eta = 1.2 - 1.7 * has_trials + 0.5 * x + 0.4 * stats.norm.ppf((g + 0.5) / 30)
+    log_kappa, y = 0.7 + 0.8 * z * dispersion, rng.random(n)
+    for at in np.unique([eta, log_kappa], axis=1).T:
+        own, known = (eta == at[0]) & (log_kappa == at[1]), reference(family, *at, trials)
+        least = known.pmf(0) * (hurdle or truncated)
+        y[own] = np.searchsorted(known.cdf(np.arange(200)), least + y[own] * (1 - least))
+    y *= rng.random(n) > special.expit(z - 1.2) * (zi or hurdle)
+    return pd.DataFrame({"y": y.astype(int), "x": x, "z": z, "g": g, "n": trials})
