@@ -112,14 +112,14 @@ class Fit:
         return replace(own, rows=self.design.keeping(own.rows, random_effects))
 
 
-def once(function: Callable[[Fit], T]) -> Callable[[Fit], T]:
-    """Keeps what `function` gives for each fit. Hand out only copies of it."""
+def once(function: Callable[..., T]) -> Callable[..., T]:
+    """Keeps what `function` gives for each fit and arguments. Hand out only copies of it."""
 
     @wraps(function)
-    def cached(fit: Fit) -> T:
-        if function not in fit.cache:
-            fit.cache[function] = function(fit)
-        value: T = fit.cache[function]
+    def cached(fit: Fit, *arguments: Any) -> T:
+        if (key := (function, *arguments)) not in fit.cache:
+            fit.cache[key] = function(fit, *arguments)
+        value: T = fit.cache[key]
         return value
 
     return cached

@@ -1,7 +1,7 @@
 """The design's rows with some columns set, averaged over the training rows in all the others.
 
 That is `predict` on the whole training data for each point, but term by term it is cheap. Most
-terms hold nothing that is set, and the rest are nearly all products of set and free parts.
+terms hold nothing that is set, and the rest are nearly all products of set and free pieces.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -19,13 +19,13 @@ from countvi.results.curves.axes import Points, columns_of
 from countvi.results.fit import Fit, once, weights_of
 from countvi.terms.variables import ModelMatrix, Values, Variable
 
-# Where set and free columns meet inside one part, as in I(x * z), so many rows stand for all.
+# Where set and free columns meet inside one piece, as in I(x * z), so many rows stand for all.
 BACKGROUND_ROWS = 2_048
 _ROWS_A_COLUMN = 15  # of made-up rows: enough for every level of a factor to occur
 
 
 @dataclass(frozen=True)
-class Part:
+class Piece:
     variables: tuple[Variable, ...]
     width: int
     columns: Callable[[Values], Array]  # (width, rows)
@@ -33,25 +33,30 @@ class Part:
 
 @dataclass(frozen=True)
 class Effect:
-    """Columns that are the product of parts, the first part's changing fastest."""
+    """Columns that are the product of pieces, the first piece's changing fastest."""
 
-    parts: tuple[Part, ...]
+    pieces: tuple[Piece, ...]
     at: slice  # among the columns of X, followed by the smooths' penalised ones
+    part: int
     smooth: Smooth | None = None
 
     @property
     def variables(self) -> list[Variable]:
-        return _variables(self.parts)
+        return _variables(self.pieces)
 
 
-def averaged(fit: Fit, points: Points, held: Callable[[Effect], Collection[str]]) -> Array:
-    """(points, dense), less the average row. `held` names variables that stay at their average."""
-    design, means = fit.design, _means(fit)
+def averaged(
+    fit: Fit, part: int, points: Points, held: Callable[[Effect], Collection[str]]
+) -> Array:
+    """(points, dense) for one part, less its average row. `held` names variables that stay at their
+    average."""
+    design, means = fit.design, _means(fit, part)
     change = np.zeros((len(means), points.length))
-    for effect in effects(fit):
+    for effect in effects(fit, part):
         if (columns := _columns(fit, effect, points, held(effect))) is not None:
             change[effect.at] = columns - means[effect.at, None]
-    fixed, whitening = design.fixed.matrix, design.fixed.whitening
+    own = design.predictors[part].fixed
+    fixed, whitening = own.matrix, own.whitening
     try:
         whitening.check_estimable((change + means[:, None])[: fixed.width], fixed.names)
     except DataError:
@@ -61,26 +66,36 @@ def averaged(fit: Fit, points: Points, held: Callable[[Effect], Collection[str]]
             "model is coded. Fit again without the aliased terms.",
             DataWarning,
         )
-    penalised = change[fixed.width :] / _scales(design)[:, None]
-    return np.vstack([whitening.apply(change[: fixed.width]), penalised]).T
+    penalised = change[fixed.width :] / _scales(design, part)[:, None]
+    out = np.zeros((points.length, design.layout.n_dense))
+    out[:, in_part(design, part)] = np.vstack([whitening.apply(change[: fixed.width]), penalised]).T
+    return out
 
 
-def mean_of_variable(fit: Fit, variable: Variable) -> float:
-    mean = _free_mean(fit, [_part(variable, False)], [variable])
+def in_part(design: Design, part: int) -> Array:
+    """Which of the dense coefficients are the part's."""
+    layout = design.layout
+    owners = [*range(len(layout.parts)), *(block.part for block in layout.blocks)]
+    sizes = [*(each.n_fixed for each in layout.parts), *(block.size for block in layout.blocks)]
+    return np.repeat(owners, sizes) == part
+
+
+def mean_of_variable(fit: Fit, part: int, variable: Variable) -> float:
+    mean = _free_mean(fit, part, [_piece(variable, False)], [variable])
     return 0.0 if mean is None else float(mean[0])
 
 
 @once
-def effects(fit: Fit) -> list[Effect]:
-    design, found, start = fit.design, [], 0
-    for product in design.fixed.matrix.products:
-        parts = tuple(_part(*pair) for pair in product.parts)
-        found.append(Effect(parts, slice(start, start := start + product.width)))
-    for smooth in design.smooths:
-        basis = Part(smooth.axes, smooth.k, partial(_basis, smooth))
-        parts = (basis, _part(smooth.by_variable, False)) if smooth.by_variable else (basis,)
-        width = prod(part.width for part in parts)
-        found.append(Effect(parts, slice(start, start := start + width), smooth))
+def effects(fit: Fit, part: int) -> list[Effect]:
+    predictor, found, start = fit.design.predictors[part], [], 0
+    for product in predictor.fixed.matrix.products:
+        pieces = tuple(_piece(*pair) for pair in product.parts)
+        found.append(Effect(pieces, slice(start, start := start + product.width), part))
+    for smooth in predictor.smooths:
+        basis = Piece(smooth.axes, smooth.k, partial(_basis, smooth))
+        pieces = (basis, _piece(smooth.by_variable, False)) if smooth.by_variable else (basis,)
+        width = prod(piece.width for piece in pieces)
+        found.append(Effect(pieces, slice(start, start := start + width), part, smooth))
     return found
 
 
@@ -96,21 +111,21 @@ def _columns(fit: Fit, effect: Effect, points: Points, held: Collection[str]) ->
         touched = points.columns.keys() & columns_of(design, variable)
         return variable.name not in held and (variable.name in points.values or bool(touched))
 
-    moving = [part for part in effect.parts if any(map(moves, part.variables))]
-    free = [part for part in effect.parts if part not in moving]
+    moving = [piece for piece in effect.pieces if any(map(moves, piece.variables))]
+    free = [piece for piece in effect.pieces if piece not in moving]
     if not moving:
         return None
     if any(unset(v) or v.name in held for v in _variables(moving)):
         return _crossed(fit, effect, points, [v for v in effect.variables if not moves(v)])
-    if effect.smooth and effect.smooth.by_levels is not None and free == [effect.parts[0]]:
+    if effect.smooth and effect.smooth.by_levels is not None and free == [effect.pieces[0]]:
         # The levels share a basis, so their averages add up to its average over all rows.
-        mean = _means(fit)[effect.at].reshape(-1, effect.smooth.k).sum(0)
-    elif (mean := _free_mean(fit, free, effect.variables)) is None:
+        mean = _means(fit, effect.part)[effect.at].reshape(-1, effect.smooth.k).sum(0)
+    elif (mean := _free_mean(fit, effect.part, free, effect.variables)) is None:
         _warn_of_old_file(effect)
         return None
     values = points.read(design, _variables(moving))
-    shape = [part.width if part in free else 1 for part in reversed(effect.parts)]
-    other = [1 if part in free else part.width for part in reversed(effect.parts)]
+    shape = [piece.width if piece in free else 1 for piece in reversed(effect.pieces)]
+    other = [1 if piece in free else piece.width for piece in reversed(effect.pieces)]
     both = mean.reshape(*shape, 1) * _product(moving, values).reshape(*other, points.length)
     return both.reshape(-1, points.length)
 
@@ -133,33 +148,40 @@ def _crossed(fit: Fit, effect: Effect, points: Points, free: list[Variable]) -> 
     out = np.empty((effect.at.stop - effect.at.start, len(first)))
     for at in range(len(first)):
         values = (rows | points[first[at : at + 1]]).read(design, moving) | rows.values
-        out[:, at] = _product(effect.parts, values) @ weights
+        out[:, at] = _product(effect.pieces, values) @ weights
     return out[:, back.ravel()]
 
 
-def _free_mean(fit: Fit, parts: Sequence[Part], beside: Sequence[Variable]) -> Array | None:
-    """The mean of a product of parts over the training rows."""
-    if not parts:
+def _free_mean(
+    fit: Fit, part: int, pieces: Sequence[Piece], beside: Sequence[Variable]
+) -> Array | None:
+    """The mean of a product of pieces over the training rows."""
+    if not pieces:
         return np.ones(1)
-    if (key := tuple(parts)) in fit.cache:
+    if (key := tuple(pieces)) in fit.cache:
         return np.asarray(fit.cache[key])
-    design, variables = fit.design, _variables(parts)
-    if fit.training.columns is None and (mean := _from_means(fit, parts, beside)) is not None:
+    design, variables = fit.design, _variables(pieces)
+    if (
+        fit.training.columns is None
+        and (mean := _from_means(fit, part, pieces, beside)) is not None
+    ):
         return mean
     if (background := _background(fit, _names(design, variables))) is None:
         return None
     rows, weights = background
-    values, width = rows.read(design, variables), prod(part.width for part in parts)
+    values, width = rows.read(design, variables), prod(piece.width for piece in pieces)
     fit.cache[key] = sum(
-        _product(parts, {name: each[..., at] for name, each in values.items()}) @ weights[at]
+        _product(pieces, {name: each[..., at] for name, each in values.items()}) @ weights[at]
         for at in chunks(rows.length, width)
     )
     return np.asarray(fit.cache[key])
 
 
-def _from_means(fit: Fit, parts: Sequence[Part], beside: Sequence[Variable]) -> Array | None:
+def _from_means(
+    fit: Fit, part: int, pieces: Sequence[Piece], beside: Sequence[Variable]
+) -> Array | None:
     """Without rows, the mean of whatever the columns of X span. Made-up rows show how they do."""
-    fixed, variables = fit.design.fixed.matrix, _variables(parts)
+    fixed, variables = fit.design.predictors[part].fixed.matrix, _variables(pieces)
     variables += [v for v in beside if v.levels is not None and v not in variables]
     names, rng = {v.name for v in variables}, np.random.default_rng(0)
     near = ModelMatrix(tuple(each for each in fixed.products if each.variable_names <= names))
@@ -171,12 +193,12 @@ def _from_means(fit: Fit, parts: Sequence[Part], beside: Sequence[Variable]) -> 
         for v in variables
     }
     known = np.vstack([np.ones(count), near.columns(values, slice(0, count))]).T
-    wanted = _product(parts, values).T.astype(float)
+    wanted = _product(pieces, values).T.astype(float)
     combination = np.linalg.lstsq(known, wanted)[0]
     if not np.allclose(known @ combination, wanted):
         return None
     among = fixed.belongs_to([each.variable_names for each in near.products])
-    return np.asarray(np.append(1, _means(fit)[: fixed.width][among]) @ combination)
+    return np.asarray(np.append(1, _means(fit, part)[: fixed.width][among]) @ combination)
 
 
 def _background(fit: Fit, names: list[str], most: float = np.inf) -> tuple[Points, Array] | None:
@@ -218,38 +240,38 @@ def _warn_of_old_file(effect: Effect) -> None:
 
 
 @once
-def _means(fit: Fit) -> Array:
+def _means(fit: Fit, part: int) -> Array:
     """Of every column of X and then the smooths' unscaled ones, over the training rows."""
-    design, white = fit.design, fit.design.fixed.whitening
-    fixed, penalised = np.split(design.dense_mean, [len(white.kept)])
-    out = np.empty(design.fixed.matrix.width)
+    design, own = fit.design, fit.design.predictors[part].fixed
+    white, out = own.whitening, np.empty(own.matrix.width)
+    fixed, penalised = np.split(design.dense_mean[in_part(design, part)], [len(white.kept)])
     out[white.kept] = np.linalg.solve(white.to_beta.T, fixed)
     out[white.aliased] = white.relations @ out[white.kept]
-    return np.append(out, penalised * _scales(design))
+    return np.append(out, penalised * _scales(design, part))
 
 
-def _scales(design: Design) -> Array:
-    return np.repeat(design.scales, [block.size for block in design.layout.blocks])
+def _scales(design: Design, part: int) -> Array:
+    return np.repeat(design.scales, [b.size * (b.part == part) for b in design.layout.blocks])
 
 
-def _part(variable: Variable, reduced: bool) -> Part:
+def _piece(variable: Variable, reduced: bool) -> Piece:
     def columns(values: Values) -> Array:
         return variable.columns(values[variable.name], reduced)
 
-    return Part((variable,), variable.width(reduced), columns)
+    return Piece((variable,), variable.width(reduced), columns)
 
 
 def _basis(smooth: Smooth, values: Values) -> Array:
     return smooth.penalised(values).T
 
 
-def _product(parts: Sequence[Part], values: Values) -> Array:
-    each: Iterator[Array] = (part.columns(values) for part in parts)
+def _product(pieces: Sequence[Piece], values: Values) -> Array:
+    each: Iterator[Array] = (piece.columns(values) for piece in pieces)
     return reduce(lambda a, b: (b[:, None] * a).reshape(-1, a.shape[1]), each)
 
 
-def _variables(parts: Sequence[Part]) -> list[Variable]:
-    return list(dict.fromkeys(variable for part in parts for variable in part.variables))
+def _variables(pieces: Sequence[Piece]) -> list[Variable]:
+    return list(dict.fromkeys(variable for piece in pieces for variable in piece.variables))
 
 
 def _names(design: Design, variables: Sequence[Variable]) -> list[str]:

@@ -78,9 +78,9 @@ class Curves:
     def matrix(self, curve: Curve, points: Points) -> Array:
         """(points, dense). A varying coefficient is the slope in `by=`, at the mean of that."""
         if not self.is_varying:
-            return averaged(self.fit, points | self._level(curve), self._held)
+            return averaged(self.fit, self.smooth.part, points | self._level(curve), self._held)
         step, ends = self._multiplier
-        low, high = (averaged(self.fit, points | end, self._held) for end in ends)
+        low, high = (averaged(self.fit, self.smooth.part, points | end, self._held) for end in ends)
         return (high - low) / step
 
     def ticks(self, ranges: Any, least: int, per_edf: float) -> list[Array]:
@@ -157,7 +157,7 @@ class Curves:
         """A short step of `by=` about its mean, and the step's ends."""
         by, design = self.smooth.by_variable, self.fit.design
         assert by is not None
-        mean, axis = mean_of_variable(self.fit, by), Axis(design, by)
+        mean, axis = mean_of_variable(self.fit, self.smooth.part, by), Axis(design, by)
         step = 100 * STEP * (axis.width or 1 + abs(mean))
         ends = [axis.points(np.array([mean + side * step / 2])) for side in (-1, 1)]
         shared = {name for each in self.axes for name in each.columns} & set(axis.columns)
@@ -186,7 +186,7 @@ class Curves:
         """Variables that cycle along an axis, as a weekday does, or exist only at whole steps."""
         design, found = self.fit.design, set()
         shares = np.sort(np.random.default_rng(0).random(PROBES))
-        every = design.predictor.without_random_effects.variables
+        every = design.predictors[self.smooth.part].without_random_effects.variables
         others = [variable for variable in every if variable not in self.smooth.inputs]
         probes = [
             axis.points(axis.span[0] + np.ptp(axis.span) * shares)
