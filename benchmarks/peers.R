@@ -35,4 +35,9 @@ if (engine == "glmmTMB") {
 } else {
   save("kappa.txt", fit$family$getTheta(TRUE))
   save("linear.txt", fit$linear.predictors)
+  if (file.exists(file.path(folder, "new.csv"))) {
+    new <- read.csv(file.path(folder, "new.csv"))
+    for (name in arguments[-(1:3)]) new[[name]] <- factor(new[[name]], levels(data[[name]]))
+    save("new_linear.txt", as.vector(predict(fit, new)))
+  }
 }

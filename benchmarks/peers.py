@@ -25,8 +25,8 @@ def countvi(data, formula):
     return _apart(_countvi, data, formula)
 
 
-def mgcv(data, formula, function="gam", factors=()):
-    return _in_r("mgcv", function, data, formula, factors)
+def mgcv(data, formula, function="gam", factors=(), new=None):
+    return _in_r("mgcv", function, data, formula, factors, new)
 
 
 def glmmtmb(data, formula, factors=()):
@@ -127,11 +127,13 @@ def _apart(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def _in_r(package, function, data, formula, factors):
+def _in_r(package, function, data, formula, factors, new=None):
     if not has_r_package(package):
         return None
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder) / "data.csv", index=False)
+        if new is not None:
+            new.to_csv(Path(folder) / "new.csv", index=False)
         script = Path(__file__).with_name("peers.R")
         subprocess.run(["Rscript", script, folder, function, formula, *factors], check=True)
         return {path.stem: np.loadtxt(path)[()] for path in Path(folder).glob("*.txt")}
