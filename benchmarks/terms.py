@@ -68,7 +68,7 @@ def splits(name):
     load, right, _ = CASES[name]
     data = load()
     data = data[[c for c in data.columns if c in ("y", "e") or (len(c) > 1 and c in right)]]
-    factors = [c for c in data.columns if c in FACTORS or f"{c}, bs" in right]
+    factors = [c for c in data.columns if c in FACTORS or f" {c}, bs" in right]
     fold = np.random.default_rng(0).permutation(len(data)) % FOLDS
     return [(data[fold != at], data[fold == at], factors) for at in range(FOLDS)]
 

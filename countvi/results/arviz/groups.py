@@ -21,7 +21,7 @@ from countvi.results.fit import Fit
 from countvi.results.prediction import linear_draws
 
 # The fewest points along each variable of a smooth, and the points for each edf.
-_GRID = {1: (25, 3), 2: (10, 2)}
+_GRID = {1: (25, 3), 2: (10, 2), 3: (5, 1)}
 _LARGEST_INTEGER = 2.0**62
 
 

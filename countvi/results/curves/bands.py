@@ -25,7 +25,7 @@ from countvi.results.fit import Fit, once
 Combination: TypeAlias = Callable[[Points], Array]
 
 # The fewest points along each variable, and the points for each edf, by the number of variables.
-_GRID = {1: (100, 8), 2: (30, 4)}
+_GRID = {1: (100, 8), 2: (30, 4), 3: (12, 2)}
 _BAND_DRAWS = 4_000  # puts the coverage of a simultaneous 95% band within about 0.7%
 _CHUNK = 1_024
 
@@ -52,7 +52,8 @@ class View:
             )
 
     def combination(self, curves: Curves, curve: Curve) -> Combination:
-        matrix = partial(curves.matrix, curve)
+        is_mean = self.which == "mean" and self.reference is None
+        matrix = partial(curves.whole if is_mean else curves.matrix, curve)
         if self.derivative:
             if len(curves.axes) > 1:
                 raise ValueError(f"{curves} is a surface. Leave out derivative=True.")
@@ -127,7 +128,8 @@ def difference(
         raise ValueError(f"level and reference are both {level!r}. Give two different levels.")
     both = np.array([first.ranges, second.ranges])
     shared = np.column_stack([both[..., 0].max(0), both[..., 1].min(0)])
-    if needs_range and curves.smooth.period is None and (shared[:, 0] > shared[:, 1]).any():
+    is_open = [period is None for period in curves.smooth.periods]
+    if needs_range and (shared[:, 0] > shared[:, 1])[is_open].any():
         raise DataError(
             f"The levels {level!r} and {reference!r} of {curves} share no range. Call "
             "smooth_difference with at= to compare them where one has no data."

@@ -5,9 +5,10 @@ that holds them, averaged over the training rows, less the average linear predic
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import product
+from functools import cached_property, reduce
+from itertools import combinations, product
 from math import prod
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -63,8 +64,10 @@ class Curves:
     def axes(self) -> list[Axis]:
         smooth = self.smooth
         return [
-            Axis(self.fit.design, *each, cyclic=smooth.period is not None)
-            for each in zip(smooth.axes, smooth.zones, self._spans(smooth.ranges), strict=True)
+            Axis(self.fit.design, variable, zone, span, cyclic=period is not None)
+            for variable, zone, span, period in zip(
+                smooth.axes, smooth.zones, self._spans(smooth.ranges), smooth.periods, strict=True
+            )
         ]
 
     def curve_of(self, level: Any) -> Curve:
@@ -76,7 +79,18 @@ class Curves:
         raise unknown(f"level of {self.smooth.by}", level, self.smooth.by_levels)
 
     def matrix(self, curve: Curve, points: Points) -> Array:
-        """(points, dense). A varying coefficient is the slope in `by=`, at the mean of that."""
+        """(points, dense). For `ti`, it is what no fewer of the variables could explain."""
+        if self.smooth.kind != "tensor interaction":
+            return self.whole(curve, points)
+        subsets = (s for n in range(len(self.axes)) for s in combinations(self.axes, n))
+        return self.whole(curve, points) + sum(
+            (-1) ** len(others := [axis for axis in self.axes if axis not in kept])
+            * self.whole(curve, _without(points, others, kept))
+            for kept in subsets
+        )
+
+    def whole(self, curve: Curve, points: Points) -> Array:
+        """Main effects included. A varying coefficient is the slope in `by=`, at its mean."""
         if not self.is_varying:
             return averaged(self.fit, self.smooth.part, points | self._level(curve), self._held)
         step, ends = self._multiplier
@@ -103,7 +117,7 @@ class Curves:
         """Every combination, with the last axis changing fastest."""
         places = np.indices([len(each) for each in ticks]).reshape(len(ticks), -1)
         each = [axis.points(x)[at] for axis, x, at in zip(self.axes, ticks, places, strict=True)]
-        return each[0] | each[-1]
+        return reduce(or_, each)
 
     def given(self, at: Any) -> Points:
         if len(self.axes) > 1 and not is_table(at):
@@ -112,23 +126,25 @@ class Curves:
         each = [axis.given(at) for axis in self.axes]
         if len({points.length for points in each} - {1}) > 1:
             raise DataError(f"at= needs equally many values for each variable of {self}.")
-        return each[0] | each[-1]
+        return reduce(or_, each)
 
     def _spans(self, ranges: Any) -> list[tuple[float, float]]:
         """A cyclic smooth gets one whole period."""
-        start, period = self.smooth.ranges[0][0], self.smooth.period
-        return list(map(tuple, ranges)) if period is None else [(start, start + period)]
+        each = zip(map(tuple, ranges), self.smooth.ranges, self.smooth.periods, strict=True)
+        return [span if p is None else (start, start + p) for span, (start, _), p in each]
 
     @cached_property
     def _edf(self) -> float:
         """A curve is as wiggly as any smooth that moves with it."""
         every, own = edf(self.fit), {name for axis in self.axes for name in axis.columns}
-        return max(
-            max(1.0, *every[[curve.name for curve in other.curves]])
+        found = (
+            every[[curve.name for curve in other.curves]].max()
+            ** min(len(self.axes) / len(other.axes), 1)
             for other in self.fit.design.smooths
             if other.period == self.smooth.period
             if own & {name for v in other.axes for name in columns_of(self.fit.design, v)}
         )
+        return float(max([1.0, *found]))
 
     def _level(self, curve: Curve) -> Points:
         """With the raw values that make the level, if only one set of them does."""
@@ -198,6 +214,14 @@ class Curves:
                 if columns_of(design, variable) == list(points.columns):
                     found |= {variable.name} if _recurs(self.fit, variable, points) else set()
         return found
+
+
+def _without(points: Points, axes: list[Axis], kept: tuple[Axis, ...]) -> Points:
+    """With these axes left to be averaged over, and so any column that one shares with another."""
+    names = {name for axis in axes for name in axis.columns}
+    columns = {name: column for name, column in points.columns.items() if name not in names}
+    own = (axis.variable.name for axis in kept)
+    return Points(points.length, columns, {name: points.values[name] for name in own})
 
 
 def level_text(level: Any) -> str:

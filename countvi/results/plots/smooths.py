@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ _MOST_RUG = 1_000
 _TOO_FAR = 0.1  # from the nearest row, as a share of a map's longer side
 _SPACINGS = 4  # or, where rows are sparse, in typical distances between neighbours
 _LONGEST_MAP = 4
+_SLICES = 3
 
 
 def plot_smooths(
@@ -59,7 +61,7 @@ def plot_smooths(
     figure, axes = canvas.panels(sum(map(len, split)), ax, remedy=remedy)
     for curves, parts in zip(chosen, split, strict=True):
         own, axes = axes[: len(parts)], axes[len(parts) :]
-        if len(curves.axes) == 2:
+        if len(curves.axes) > 1:
             maps = [(view.combination(curves, curve), [curve]) for curve in curves.chosen]
             plot.maps(curves, maps, own, plot.quantity(curves))
             continue
@@ -77,10 +79,11 @@ def plot_smooth_difference(
     curves, plot = Curves.named(fit, term), SmoothPlot(fit, view, rug and fit.has_rows, False)
     combination, shared = difference(curves, level, reference)
     pair = [curves.curve_of(level), curves.curve_of(reference)]
-    figure, (ax,) = canvas.panels(1, ax)
+    figure, axes = canvas.panels(_n_slices(curves), ax)
+    ax = axes[0]
     label = "rate ratio" if view.which == "mean" else "difference in log mean"
-    if len(curves.axes) == 2:
-        plot.maps(curves, [(combination, pair)], [ax], label)
+    if len(curves.axes) > 1:
+        plot.maps(curves, [(combination, pair)], axes, label)
     else:
         plot.line(curves, combination, shared, ax, canvas.COLOUR)
         for curve in pair * plot.rug:
@@ -89,7 +92,7 @@ def plot_smooth_difference(
             _rug(ax, curves.axes[0], x[inside], canvas.GREY)
         _no_effect(ax, view)
         ax.set_ylabel(label)
-    _title(ax, curves, pair)
+        _title(ax, curves, pair)
     return figure
 
 
@@ -152,14 +155,18 @@ class SmoothPlot:
     ) -> None:
         """Each map is of a combination, where its curves have data. All share one colour scale."""
         ticks, on_response = curves.ticks(curves.smooth.ranges, *_MAP), self.view.which == "mean"
-        x, y = map(_shown, curves.axes, ticks)
-        heights = np.ma.stack([self._heights(curves, ticks, *each) for each in maps])
+        x, y = map(_shown, curves.axes[:2], ticks)
+        ticks[2:] = [self._slices(curves) for _ in ticks[2:]]
+        each = [np.ma.atleast_3d(self._heights(curves, ticks, *own)) for own in maps]
+        heights = np.ma.concatenate(each, axis=2).transpose(2, 0, 1)
+        shown = product((own for _, own in maps), ticks[2] if len(ticks) > 2 else [None])
         reach = np.abs(heights).max()
         ends = (heights.min(), heights.max()) if on_response else (-reach, reach)
         levels = ticker.MaxNLocator(14).tick_values(*ends)
         spans = np.ptp(curves.smooth.ranges, axis=1)
         as_given = all(axis.variable.expression.is_column for axis in curves.axes)
-        for (_, own), height, ax in zip(maps, heights, axes, strict=True):
+        as_given &= curves.smooth.kind == "surface"
+        for (own, third), height, ax in zip(shown, heights, axes, strict=True):
             filled = ax.contourf(
                 x, y, height.T, levels, cmap="viridis" if on_response else "RdBu_r"
             )
@@ -167,11 +174,18 @@ class SmoothPlot:
             ax.figure.colorbar(filled, ax.inset_axes((1.03, 0, 0.04, 1)), label=quantity)
             for curve in own * self.rug:
                 places = self.places(curves, curve)[1]
-                east, north = map(_shown, curves.axes, places[:, canvas.thinned(places, _MOST_RUG)])
+                if third is not None:  # each row is marked on the nearest slice
+                    nearest = np.abs(places[2] - ticks[2][:, None]).argmin(0)
+                    places = places[:2, ticks[2][nearest] == third]
+                east, north = map(
+                    _shown, curves.axes[:2], places[:, canvas.thinned(places, _MOST_RUG)]
+                )
                 ax.scatter(east, north, s=1.5, c="black", alpha=0.6, linewidths=0)
             equal = as_given and spans.max() <= _LONGEST_MAP * spans.min()
             ax.set_aspect("equal" if equal else "auto")
             _title(ax, curves, own)
+            if third is not None:
+                _add_slice_to_title(ax, curves.axes[2], third)
             _label(ax.xaxis, curves.axes[0])
             _label(ax.yaxis, curves.axes[1])
 
@@ -183,9 +197,8 @@ class SmoothPlot:
         if smooth.by_levels is not None:
             at = at[values[-1] == smooth.curves.index(curve)]
         places = np.array([column[at] for column in values[: len(smooth.variables)]])
-        if smooth.period is not None:
-            start = smooth.ranges[0][0]
-            places = start + (places - start) % smooth.period
+        for x, (start, _), period in zip(places, smooth.ranges, smooth.periods, strict=True):
+            x[:] = x if period is None else start + (x - start) % period
         return at, places
 
     def quantity(self, curves: Curves) -> str:
@@ -210,18 +223,30 @@ class SmoothPlot:
         scale = np.sqrt(fitted / (1 + mean_alpha(self.fit.posterior) * fitted))
         return np.asarray(curve + (y / fitted - 1) * scale / scale.mean())
 
+    def _slices(self, curves: Curves) -> Array:
+        """Where a third variable is cut: at quantiles of its distinct values, or of its range."""
+        shares, (low, high) = (np.arange(_SLICES) + 0.5) / _SLICES, curves.axes[2].span
+        if not self.fit.has_rows:
+            return low + shares * (high - low)
+        values = np.hstack([self.places(curves, curve)[1][2] for curve in curves.chosen])
+        return np.quantile(np.unique(values), shares, method="nearest")
+
     def _heights(
         self, curves: Curves, ticks: list[Array], combination: Combination, own: list[Curve]
     ) -> Array:
         """Masked far from the data, where a surface is only extrapolation."""
         mean = self.view.band(self.fit, combination, curves.grid(ticks))["mean"]
-        grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
-        far = np.zeros(grid.shape[:2], bool)
+        spans = np.ptp([axis.span for axis in curves.axes], axis=1)
+        if curves.smooth.kind == "surface":  # its variables share their units
+            spans[:] = spans.max()
+        spans[2:] *= 1 / (2 * _SLICES * _TOO_FAR)  # a slice stands for the rows around it
+        grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1) / spans
+        far = np.zeros(grid.shape[:-1], bool)
         for curve in own * self.fit.has_rows:
             places = self.places(curves, curve)[1]
-            tree = KDTree(np.unique(places[:, canvas.thinned(places)].T, axis=0))
+            tree = KDTree(np.unique(places[:, canvas.thinned(places)].T / spans, axis=0))
             spacing = np.median(tree.query(tree.data, [2])[0])
-            reach = max(_TOO_FAR * max(map(np.ptp, ticks)), _SPACINGS * spacing)
+            reach = max(_TOO_FAR, _SPACINGS * spacing)
             far |= tree.query(grid)[0] > reach
         return np.ma.masked_array(mean.reshape(far.shape), far & ~far.all())
 
@@ -232,7 +257,17 @@ def _split(curves: Curves, together: bool | None) -> list[Curves]:
         together = not _MOST_TOGETHER < len(curves.chosen) <= _MOST_APART
     if together and len(curves.axes) == 1:
         return [curves]
-    return [replace(curves, chosen=(curve,)) for curve in curves.chosen]
+    return [replace(curves, chosen=(c,)) for c in curves.chosen for _ in range(_n_slices(curves))]
+
+
+def _n_slices(curves: Curves) -> int:
+    return _SLICES if len(curves.axes) > 2 else 1
+
+
+def _add_slice_to_title(ax: Axes, axis: Axis, number: float) -> None:
+    value = axis.shown(np.array([number])).iloc[0]
+    text = f"{axis.name} = {f'{value:.4g}' if isinstance(value, float) else level_text(value)}"
+    ax.set_title(f"{ax.get_title()}\n{plain(text, canvas.LINE)}".lstrip("\n"), fontsize="medium")
 
 
 def _shown(axis: Axis, numbers: Array) -> Any:

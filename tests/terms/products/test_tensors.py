@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,3 +81,24 @@ def test_a_stream_warns_past_a_margin(data):
 def test_bad_options(data, term, message):
     with pytest.raises(FormulaError, match=message):
         learn(f"y ~ {term}", data)
+
+
+def test_surfaces_are_average_predictions_and_ti_has_no_main_effects(data):
+    fit = countvi.glmm("y ~ s(x, k=4) + s(z, k=4) + ti(x, z, k=3)", data[:150], family="poisson")
+
+    def average(**values):
+        return fit.predict(data[:150].assign(**values), "linear").mean()
+
+    shown = fit.smooth("ti(x,z)", {"x": [5.0], "z": [700.0]})["mean"].item()
+    assert shown == pytest.approx(average(x=5, z=700) - average(x=5) - average(z=700) + average())
+    whole = fit.smooth("ti(x,z)", {"x": [5.0], "z": [700.0]}, which="mean")["mean"].item()
+    assert np.log(whole) == pytest.approx(average(x=5, z=700))
+
+
+def test_three_variables_are_shown_in_slices(data):
+    fit = countvi.glmm("y ~ te(x, z, w, k=2, period=[24, None, None])", data, family="poisson")
+    figure = fit.plot_smooths()
+    assert [ax.get_title()[:4] for ax in figure.axes] == ["w = "] * 3
+    assert np.ptp(figure.axes[0].get_xlim()) == pytest.approx(24)
+    assert "k=[2, 2, 2] may be too small" in " ".join(str(fit.summary()).split())
+    plt.close(figure)
