@@ -26,7 +26,8 @@ from countvi.terms.smooths import Smooth
 from countvi.terms.term import PenalisedBlock
 from countvi.terms.variables import Values
 
-DEFAULT_K = {2: 7, 3: 3}  # for each variable, by their number
+# For each variable, by their number. On real data, fewer predicted worse than mgcv's default.
+DEFAULT_K = {2: 5, 3: 3}
 _GROWTH = 1.7  # of each k, where a larger one is advised
 CONSTANT, LINE, BENDS = range(3)
 

@@ -100,5 +100,12 @@ def test_three_variables_are_shown_in_slices(data):
     figure = fit.plot_smooths()
     assert [ax.get_title()[:4] for ax in figure.axes] == ["w = "] * 3
     assert np.ptp(figure.axes[0].get_xlim()) == pytest.approx(24)
-    assert "k=[2, 2, 2] may be too small" in " ".join(str(fit.summary()).split())
     plt.close(figure)
+
+
+@pytest.mark.parametrize(("term", "advice"), [("te(x, w, k=3)", "[5, 5]"), ("s(u, w, k=6)", "12")])
+def test_too_small_a_k_is_noted(data, term, advice):
+    mean = np.exp(2 + np.sin(data.x * 0.7) * np.cos(data.w * 6))
+    rough = data.assign(u=data.x / 24, y=np.random.default_rng(1).poisson(mean))
+    summary = " ".join(str(countvi.glmm(f"y ~ {term}", rough).summary()).split())
+    assert f"Fit again with k={advice}." in summary
