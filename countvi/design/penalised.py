@@ -1,67 +1,33 @@
 """Lays the penalised blocks out among the raw and dense columns, and scales each by its rows."""
 
 from collections.abc import Sequence
+from itertools import repeat
 
 import numpy as np
 
-from countvi.arrays import Array, chunks
+from countvi.arrays import Array, Codes, chunks
 from countvi.design.predictor import Predictor
 from countvi.errors import DataError
 from countvi.model.layout import Basis, Block
-from countvi.model.rows import Band, Rows
-from countvi.terms.term import PenalisedBlock
-
-Placement = tuple[PenalisedBlock, slice]  # a block, and where it lies among the raw columns
-
-
-def placements(predictors: Sequence[Predictor]) -> list[Placement]:
-    """Every block, in the order of the dense coefficients."""
-    dense, banded, found = 0, sum(predictor.n_columns for predictor in predictors), []
-    for term in (term for predictor in predictors for term in predictor.terms):
-        start = dense if term.n_columns else banded
-        for block in term.blocks:
-            found.append((block, slice(start, start + block.width)))
-            start += block.width
-        dense, banded = dense + term.n_columns, banded if term.n_columns else start
-    return found
-
-
-def raw_sums(rows: Rows, placed: list[Placement]) -> tuple[Array, Array]:
-    """Σ w × each raw column; and for each block Σ w × its squared norm, and Σ w over its rows."""
-    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-    bands = [_band_sums(band, weights) for band in rows.bands]
-    totals = np.concatenate([rows.columns @ weights, *(sums[4] for sums in bands)])
-    banded, n_columns = np.hstack([np.zeros((6, 0)), *bands]), len(rows.columns)
-    blocks = [
-        _dense_block(rows.columns[raw], block.transform, weights)
-        if raw.start < n_columns
-        else _band_block(banded[:, raw.start - n_columns : raw.stop - n_columns], block.transform)
-        for block, raw in placed
-    ]
-    return totals, np.array(blocks).reshape(-1, 2)
-
-
-def root_mean_squares(placed: list[Placement], sums: Array) -> Array:
-    """Blocks that are joined share the mean of theirs."""
-    level = np.cumsum([not block.joined for block, _ in placed], dtype=int) - 1
-    pooled = np.bincount(level, sums[:, 0])[level] / np.bincount(level)[level]
-    for (block, _), squares in zip(placed, pooled, strict=True):
-        if not squares > 0:
-            raise DataError(f"The columns of {block.name} are zero in every row. Remove the term.")
-    return np.sqrt(pooled / np.bincount(level, sums[:, 1])[level])
+from countvi.model.rows import Rows
+from countvi.numerics.compiler import kernel
 
 
 def laid_out(
-    predictors: Sequence[Predictor], scales: Array
+    predictors: Sequence[Predictor], scales: Array | None = None
 ) -> tuple[tuple[Basis, ...], tuple[Basis, ...], tuple[Block, ...]]:
     """`Layout.columns`, `Layout.bands` and `Layout.blocks`. Each block is divided by its scale."""
     fixed, first = 0, sum(len(predictor.fixed.to_beta) for predictor in predictors)
     columns, bands, blocks = [], [], list[Block]()
+    each = repeat(1.0) if scales is None else iter(scales.tolist())
     for part, predictor in enumerate(predictors):
-        columns.append(Basis(fixed, predictor.fixed.n_columns, part=part))
-        fixed += predictor.fixed.n_columns
+        n_levels, lines = predictor.fixed.band_shape
+        if n_levels:
+            bands.append(Basis(fixed, lines, None, np.ones(n_levels), part))
+        columns.append(Basis(fixed + n_levels * lines, predictor.fixed.n_columns, part=part))
+        fixed += len(predictor.fixed.to_beta)
         for term in predictor.terms:
-            own = list(zip(term.blocks, scales[len(blocks) :].tolist(), strict=False))
+            own = [(block, next(each)) for block in term.blocks]
             if own and not term.n_columns:
                 levels = np.array([scale for block, scale in own if not block.joined])
                 width = sum(block.width for block, _ in own) // len(levels)
@@ -75,33 +41,67 @@ def laid_out(
     return tuple(columns), tuple(bands), tuple(blocks)
 
 
-def _band_sums(band: Band, weights: Array) -> Array:
-    """Four diagonals of the Gram matrix, the column sums, and the weight by first column."""
-    sums = np.zeros((6, band.width + (touched := len(band.values))))
-    for at in chunks(len(weights), touched):
-        first, values = band.first[at].astype(np.intp), band.values[:, at]
-        weighted = values * weights[at]
-        sums[5, : band.width] += np.bincount(first, weights[at] * values.any(axis=0), band.width)
-        for i in range(touched):
-            shifted = sums[:, i : i + band.width]
-            shifted[4] += np.bincount(first, weighted[i], band.width)
-            for j in range(i, min(i + 4, touched)):
-                shifted[j - i] += np.bincount(first, weighted[i] * values[j], band.width)
-    return sums[:, : band.width]
+def raw_sums(
+    columns: Sequence[Basis], bands: Sequence[Basis], n_fixed: int, rows: Rows
+) -> tuple[Array, Array]:
+    """Σ w × each raw column; and for each level of each penalised basis, in the order of their
+    coefficients, Σ w × its unscaled squared norm and Σ w over its rows."""
+    weights = (
+        np.ones(len(rows)) if rows.weights is None else np.require(rows.weights, float, ["C", "W"])
+    )
+    totals, levels, start = [rows.columns @ weights], {-1: np.zeros((0, 2))}, 0
+    for basis in columns:
+        own = rows.columns[start : (start := start + basis.width)]
+        if basis.first >= n_fixed and basis.width:
+            levels[basis.first] = _dense_sums(own, basis.transform, weights)
+    for basis, band in zip(bands, rows.bands, strict=True):
+        inner = (
+            np.eye(basis.width) if basis.transform is None else basis.transform @ basis.transform.T
+        )
+        sums: Array = np.zeros((band.width, 1 if basis.transform is None else len(band.values)))
+        total, weight = np.zeros((2, band.width))
+        _band_sums(np.asarray(band.first, np.int32), band.values, weights, total, weight, sums)
+        totals.append(total)
+        if basis.first >= n_fixed:
+            sums = sums.reshape(len(basis.scales), basis.width, -1)
+            lags = [sums[:, : basis.width - k, k] @ inner.diagonal(k) for k in range(sums.shape[2])]
+            by_level = lags[0] + 2 * sum(lags[1:]), weight.reshape(-1, basis.width).sum(axis=1)
+            levels[basis.first] = np.array(by_level).T
+    return np.concatenate(totals), np.concatenate([levels[first] for first in sorted(levels)])
 
 
-def _band_block(sums: Array, transform: Array | None) -> tuple[float, float]:
-    if transform is None:
-        return sums[0].sum(), sums[5].sum()
-    size, inner = len(transform), transform @ transform.T
-    diagonals = [sums[lag, : size - lag] @ inner.diagonal(lag) for lag in range(4)]
-    return diagonals[0] + 2 * sum(diagonals[1:]), sums[5, :size].sum()
+def root_mean_squares(predictors: Sequence[Predictor], sums: Array) -> Array:
+    """Of each block, from `raw_sums`. Blocks that are joined share the mean of theirs."""
+    blocks = [block for p in predictors for term in p.terms for block in term.blocks]
+    level = np.cumsum([not block.joined for block in blocks], dtype=int) - 1
+    pooled = (sums[:, 0] / np.bincount(level))[level]
+    for block, squares in zip(blocks, pooled.tolist(), strict=True):
+        if not squares > 0:
+            raise DataError(f"The columns of {block.name} are zero in every row. Remove the term.")
+    return np.sqrt(pooled / sums[level, 1])
 
 
-def _dense_block(columns: Array, transform: Array | None, weights: Array) -> tuple[float, float]:
+@kernel
+def _band_sums(
+    first: Codes, values: Array, weights: Array, total: Array, weight: Array, diagonals: Array
+) -> None:
+    """The column sums, the weight of nonzero rows by first column, and the Gram matrix by lag."""
+    touched, n_lags = len(values), diagonals.shape[1]
+    for i in range(len(first)):
+        start, is_used = first[i], False
+        for a in range(touched):
+            at, weighted = np.uintp(start + a), weights[i] * values[a, i]
+            total[at] += weighted
+            is_used |= values[a, i] != 0
+            for lag in range(n_lags if n_lags < touched - a else touched - a):
+                diagonals[at, lag] += weighted * values[np.uintp(a + lag), i]
+        weight[np.uintp(start)] += weights[i] * is_used
+
+
+def _dense_sums(columns: Array, transform: Array | None, weights: Array) -> Array:
     squares = weight = 0.0
     for at in chunks(len(weights), len(columns)):
         block = columns[:, at] if transform is None else transform.T @ columns[:, at]
         norms = np.einsum("ij,ij->j", block, block)
         squares, weight = squares + weights[at] @ norms, weight + weights[at] @ (norms > 0)
-    return squares, weight
+    return np.array([[squares, weight]])

@@ -77,5 +77,6 @@ class Predictor:
 
     def write_columns(self, values: Values, out: Array) -> None:
         dense = [term for term in self.terms if term.n_columns]
-        for at in chunks(out.shape[1] * bool(dense), max(self.n_columns, self.fixed.matrix.width)):
+        width = self.n_columns + len(self.fixed.whitening.aliased) + self.fixed.band_shape[1]
+        for at in chunks(out.shape[1] * bool(dense), width):
             np.concatenate([term.columns(values, at) for term in dense], out=out[:, at])

@@ -15,11 +15,18 @@ from countvi.design.predictor import Predictor
 from countvi.errors import FormulaError
 from countvi.formula import Formula, Interaction, SmoothCall
 from countvi.formula.formula import interaction_name
+from countvi.terms.banded import BandedEffects, fixed_effects
 from countvi.terms.coding import VariableCoder, matrix_of
 from countvi.terms.fixed import FixedEffects
 from countvi.terms.groups import Grouping, check_whole_labels
 from countvi.terms.knots import choose_basis, declared_ranges
-from countvi.terms.limits import MAX_GROUP_EFFECTS, SMALLER_SMOOTH, check_dense_size
+from countvi.terms.limits import (
+    MANY_LEVELS,
+    MAX_GROUP_EFFECTS,
+    SMALLER_SMOOTH,
+    check_dense_size,
+    check_level_size,
+)
 from countvi.terms.products.margin import Margin, margin_of
 from countvi.terms.products.random_curves import CurveGrouping, random_curves
 from countvi.terms.products.tensors import (
@@ -48,9 +55,10 @@ def build_predictor(
     coder = VariableCoder(survey, context, notes)
     written = [tuple(map(coder.variable, term)) for term in formula.fixed]
     inputs = {t: (tuple(map(coder.number, t.variables)), coder.by(t)) for t in formula.smooths}
-    fixed = _fixed_matrix(written, inputs, context)
+    factors = dict.fromkeys(by for _, by in inputs.values() if by and by.levels)
+    fixed = fixed_effects(_fixed_matrix(written, inputs, context), factors)
     _check_size(fixed, inputs, context)
-    _check_names(fixed)
+    _check_names(fixed.matrix)
     declared = declared_ranges(formula, ranges, survey)
 
     def margin(call: SmoothCall) -> Margin:
@@ -69,6 +77,7 @@ def build_predictor(
             by,
             basis(term),
             np.tile([np.inf, -np.inf], (_n_curves(by), len(axes), 1)),
+            is_banded=bool(by and by.levels and len(by.levels) >= MANY_LEVELS),
         )
         for term, (axes, by) in inputs.items()
     )
@@ -77,7 +86,7 @@ def build_predictor(
         (area_effect if call.function == "bym2" else time_effect)(call, survey, context, notes)
         for call in formula.structured
     )
-    return Predictor((FixedEffects(fixed), *smooths, *groupings, *structured), formula.offsets)
+    return Predictor((fixed, *smooths, *groupings, *structured), formula.offsets)
 
 
 def _fixed_matrix(
@@ -119,11 +128,13 @@ def _n_curves(by: Variable | None) -> int:
 
 
 def _check_size(
-    fixed: ModelMatrix, inputs: dict[SmoothCall, Inputs], context: Mapping[str, Any]
+    fixed: FixedEffects, inputs: dict[SmoothCall, Inputs], context: Mapping[str, Any]
 ) -> None:
     widths: Counter[str] = Counter()
-    remedies = {}
-    for product in fixed.products:
+    remedies, by_level = {}, Counter[str]()
+    for product in (
+        fixed.split.rest if isinstance(fixed, BandedEffects) else fixed.matrix
+    ).products:
         name = ":".join(v.expression.text for v, _ in product.parts)
         widths[name] += product.width
         if group := ":".join(v.expression.text for v, _ in product.parts if v.levels):
@@ -132,9 +143,11 @@ def _check_size(
     for term, (_, by) in inputs.items():
         k = requested_size(term, context)
         name = f"{term.name} with k={k}" if term.function == "s" else term.name
-        widths[name], remedies[name] = k * _n_curves(by), SMALLER_SMOOTH
+        own = by_level if by and by.levels and len(by.levels) >= MANY_LEVELS else widths
+        own[name], remedies[name] = k * _n_curves(by), SMALLER_SMOOTH
     check_dense_size(widths, remedies)
-    if not fixed.width:
+    check_level_size(by_level, fixed.matrix.width)
+    if not fixed.matrix.width:
         raise FormulaError("The model has no fixed column. Keep the intercept, or add a term.")
 
 

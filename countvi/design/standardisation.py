@@ -1,6 +1,6 @@
 """The passes after the survey, which put every column on the internal basis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
@@ -19,8 +19,10 @@ from countvi.design.separation import CellCounts, evidence_for, warn_of_separati
 from countvi.errors import DataError
 from countvi.model.partitions import Parts
 from countvi.model.rows import Rows
-from countvi.terms import groups, whitening
+from countvi.terms import groups
+from countvi.terms.banded import BandedEffects
 from countvi.terms.fixed import FixedEffects
+from countvi.terms.limits import MAX_DENSE_COLUMNS
 from countvi.terms.term import Term
 
 
@@ -48,18 +50,26 @@ def learn_terms(
     """The learned predictors, and each one's internal fixed effects nearest to the constant 1."""
     scans = tables.fold(partial(_scans, predictors, response), partial(_merge_scans, predictors))
     firsts = []
-    for predictor, scan in zip(predictors, scans, strict=True):
-        fixed, root, own = predictor.fixed, scan.terms[0], notes.about(predictor.name)
-        first = whitening.orthonormal(root, _kept(predictor, root, notes), weight)
-        firsts.append(replace(fixed, whitening=first))
-        evidence = evidence_for(predictor.name, response)
-        warn_of_separation(fixed.matrix, evidence, scan.cell_counts, own)
+    for at, (predictor, scan) in enumerate(zip(predictors, scans, strict=True)):
+        first = predictor.fixed.orthonormal(scan.terms[0], _leading(predictor), weight)
+        if first is None:
+            again = [*predictors[:at], _dense(predictor), *predictors[at + 1 :]]
+            return learn_terms(again, response, tables, weight, notes)
+        firsts.append(first)
+    for predictor, scan, first in zip(predictors, scans, firsts, strict=True):
+        if names := predictor.coef_names(first.whitening.aliased):
+            notes.warn(
+                f"Dropped as aliased: {listed(names)}. Each is constant, an empty cell or a "
+                "combination of other columns, so the data cannot estimate it. Simplify the model."
+            )
+        evidence, own = evidence_for(predictor.name, response), notes.about(predictor.name)
+        warn_of_separation(first.matrix, evidence, scan.cell_counts, own)
         identifiability.warn_of_determined_groups(predictor, scan.groups_by_level, own)
     leverages = tables.fold(partial(_leverages, firsts), _added)
-    learned, constants, start = [], [], sum(len(fixed.to_beta) for fixed in firsts)
-    for predictor, scan, fixed, sums in zip(predictors, scans, firsts, leverages, strict=True):
-        white, constant = whitening.whitened(fixed.whitening, sums)
-        terms: list[Term] = [replace(fixed, whitening=white)]
+    learned, constants, start = [], [], sum(len(first.whitening.kept) for first in firsts)
+    for predictor, scan, first, sums in zip(predictors, scans, firsts, leverages, strict=True):
+        fixed, constant = first.whitened(sums)
+        terms: list[Term] = [fixed]
         for term, found in zip(predictor.terms[1:], scan.terms[1:], strict=True):
             terms.append(term.learned(found, weight, start))
             start += sum(block.size for block in term.blocks)
@@ -72,32 +82,38 @@ def measure_rows(
     predictors: Sequence[Predictor], rows: Parts[Rows], streaming: bool
 ) -> tuple[Array, Array, list[dict[int, Codes]]]:
     """The weighted sum of each raw column, each block's scale, and each grouping's parents."""
-    groupings, placed = groupings_of(predictors), penalised.placements(predictors)
+    groupings, n_fixed = groupings_of(predictors), sum(len(p.fixed.to_beta) for p in predictors)
+    raw_sums = partial(penalised.raw_sums, *penalised.laid_out(predictors)[:2], n_fixed)
     pairs = groups.possible_nestings(groupings, streaming)
     sizes = [grouping.n_levels for grouping in groupings]
-    totals = rows.fold(partial(_totals, placed, pairs, sizes), _merge_totals)
+    totals = rows.fold(partial(_totals, raw_sums, pairs, sizes), _merge_totals)
     within: list[dict[int, Codes]] = [{} for _ in groupings]
     for (child, parent), table in zip(pairs, totals.parents, strict=True):
         if table is not None:
             within[child][parent] = table
-    return totals.raw, penalised.root_mean_squares(placed, totals.blocks), within
+    return totals.raw, penalised.root_mean_squares(predictors, totals.blocks), within
 
 
-def _kept(predictor: Predictor, root: Array, notes: Notes) -> Codes:
-    # A smooth's own columns come first, or its curve could lose its slope to another term.
+def _leading(predictor: Predictor) -> Array:
+    """A smooth's own columns come first, or its curve could lose its slope to another term."""
     terms = [frozenset[str](), *(own for term in predictor.terms for own in term.fixed_terms)]
-    matrix = predictor.fixed.matrix
-    kept = whitening.independent_columns(root, np.argsort(~matrix.belongs_to(terms), kind="stable"))
-    if not len(kept):
-        names = predictor.coef_names(np.arange(matrix.width))
+    return predictor.fixed.matrix.belongs_to(terms)
+
+
+def _dense(predictor: Predictor) -> Predictor:
+    """With dense fixed effects, which can lose any column, in place of a band, which cannot."""
+    fixed = predictor.fixed
+    if not isinstance(fixed, BandedEffects):
+        names = predictor.coef_names(np.arange(fixed.matrix.width))
         raise DataError(f"Every fixed column is zero: {listed(names)}. Add an intercept.")
-    if len(kept) < matrix.width:
-        names = predictor.coef_names(np.delete(np.arange(matrix.width), kept))
-        notes.warn(
-            f"Dropped as aliased: {listed(names)}. Each is constant, an empty cell or a "
-            "combination of other columns, so the data cannot estimate it. Simplify the model."
+    if fixed.matrix.width > MAX_DENSE_COLUMNS:
+        raise DataError(
+            f"Some of the {fixed.matrix.width:,} fixed columns are aliased, and the limit is then "
+            f"{MAX_DENSE_COLUMNS:,}. Drop the levels of {fixed.split.by.expression.name!r} that "
+            "have too few distinct rows for a curve, and any term that the levels determine."
         )
-    return kept
+    plain = FixedEffects(fixed.matrix, part=fixed.part)
+    return replace(predictor, terms=(plain, *predictor.terms[1:]))
 
 
 def _scans(predictors: Sequence[Predictor], response: Response, table: Table) -> list[_Scan]:
@@ -132,28 +148,23 @@ def _merged(predictor: Predictor, first: _Scan, second: _Scan) -> _Scan:
     )
 
 
-def _leverages(each: list[FixedEffects], table: Table) -> list[Array]:
-    return [
-        whitening.leverage_sums(
-            f.matrix, f.whitening, Predictor((f,)).values(table), table.weights, table.length
-        )
-        for f in each
-    ]
+def _leverages(each: list[FixedEffects], table: Table) -> list[list[Array]]:
+    return [fixed.leverage_sums(table, Predictor((fixed,)).values(table)) for fixed in each]
 
 
-def _added(first: list[Array], second: list[Array]) -> list[Array]:
-    return list(map(add, first, second))
+def _added(first: list[list[Array]], second: list[list[Array]]) -> list[list[Array]]:
+    return [list(map(add, a, b)) for a, b in zip(first, second, strict=True)]
 
 
 def _totals(
-    placed: list[penalised.Placement],
+    raw_sums: Callable[[Rows], tuple[Array, Array]],
     pairs: list[tuple[int, int]],
     sizes: list[int],
     rows: Rows,
 ) -> _Totals:
     codes = [membership.codes for membership in rows.groups]
     parents = [groups.parents(codes[child], codes[parent], sizes[child]) for child, parent in pairs]
-    return _Totals(*penalised.raw_sums(rows, placed), parents)
+    return _Totals(*raw_sums(rows), parents)
 
 
 def _merge_totals(first: _Totals, second: _Totals) -> _Totals:

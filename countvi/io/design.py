@@ -20,8 +20,10 @@ from countvi.design.response import Response
 from countvi.errors import FormulaError
 from countvi.formula import Expression
 from countvi.model.layout import Part, Series
+from countvi.terms.banded import BandedEffects, Split
 from countvi.terms.fixed import FixedEffects, GivenBlock
 from countvi.terms.groups import Grouping
+from countvi.terms.level_triangle import LevelTriangle
 from countvi.terms.products.margin import Margin
 from countvi.terms.products.random_curves import CurveGrouping, RandomCurve
 from countvi.terms.products.tensors import Tensor, TensorSmooth
@@ -36,6 +38,7 @@ from countvi.terms.variables import ModelMatrix, Product, Variable
 from countvi.terms.whitening import Whitening
 
 Variables = Mapping[str, Variable]
+_TRIANGLE = ("own", "border", "shared")
 
 
 def design_to_state(design: Design) -> State:
@@ -127,6 +130,18 @@ def _read_fixed(state: State, variables: Variables) -> FixedEffects:
     return FixedEffects(_read_matrix(state["columns"], variables), Whitening(*arrays))
 
 
+def _banded(fixed: BandedEffects) -> State:
+    inverse = {key: getattr(fixed.inverse, key) for key in _TRIANGLE}
+    return _fixed(fixed) | {"to_beta": None, "by": fixed.split.by.name, "inverse": inverse}
+
+
+def _read_banded(state: State, variables: Variables) -> BandedEffects:
+    plain = _read_fixed(state, variables)
+    split = Split.of(plain.matrix, variables[state["by"]])
+    inverse = LevelTriangle(*(state["inverse"][key] for key in _TRIANGLE))
+    return BandedEffects(plain.matrix, plain.whitening, split=split, inverse=inverse).written_out()
+
+
 def _given(block: GivenBlock) -> State:
     return {"name": block.name, "columns": _matrix(block.matrix)}
 
@@ -185,6 +200,7 @@ def _smooth(smooth: Smooth) -> State:
         "length": basis.length,
         "knots": basis.knots if isinstance(basis, Surface) else basis.breaks,
         "transform": basis.transform,
+        "banded": smooth.is_banded,
         "extent": smooth.extent,
         "start": smooth.start,
     }
@@ -200,7 +216,14 @@ def _read_smooth(state: State, variables: Variables) -> Smooth:
     axes = tuple(variables[name] for name in state["variables"])
     by = None if state["by"] is None else variables[state["by"]]
     return Smooth(
-        state["name"], axes, tuple(state["zones"]), by, basis, state["extent"], state["start"]
+        state["name"],
+        axes,
+        tuple(state["zones"]),
+        by,
+        basis,
+        state["extent"],
+        state["start"],
+        is_banded=state.get("banded", False),
     )
 
 
@@ -326,6 +349,7 @@ def _read_area(state: State, variables: Variables) -> AreaEffect:
 # A new kind of term adds a line here: its class, its writer and its reader.
 _TERMS: dict[str, tuple[type[Term], Any, Any]] = {
     "fixed": (FixedEffects, _fixed, _read_fixed),
+    "banded": (BandedEffects, _banded, _read_banded),
     "given": (GivenBlock, _given, _read_given),
     "smooth": (Smooth, _smooth, _read_smooth),
     "grouping": (Grouping, _grouping, _read_grouping),

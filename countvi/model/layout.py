@@ -8,6 +8,7 @@ units, so the default priors are constants on it.
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
+from math import prod
 
 import numpy as np
 
@@ -58,15 +59,18 @@ class Basis:
     def to_raw(self, coefficients: Array) -> Array:
         """Its coefficients, along the last axis, as those of the raw columns."""
         batch = coefficients.shape[:-1]
-        out = coefficients.reshape(*batch, -1, self.size) / self.scales[:, None]
-        return (out if self.transform is None else out @ self.transform.T).reshape(*batch, -1)
+        out = coefficients.reshape(*batch, len(self.scales), self.size) / self.scales[:, None]
+        return (out if self.transform is None else out @ self.transform.T).reshape(
+            *batch, self.n_raw
+        )
 
     def from_raw(self, sums: Array) -> Array:
         """The transpose of `to_raw`."""
         batch = sums.shape[:-1]
-        out = sums.reshape(-1, self.width)
+        out = sums.reshape(prod(batch) * len(self.scales), self.width)
         out = out if self.transform is None else out @ self.transform
-        return (out.reshape(*batch, -1, self.size) / self.scales[:, None]).reshape(*batch, -1)
+        out = out.reshape(*batch, len(self.scales), self.size) / self.scales[:, None]
+        return out.reshape(*batch, len(self.scales) * self.size)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,9 @@
 """The terms that are plain columns: the fixed effects, and a block of a Z given as a matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
 
 from countvi.arrays import Array, chunks
 from countvi.data.notes import Notes
@@ -21,14 +24,36 @@ class FixedEffects(Term):
         return self.matrix.variables
 
     @property
+    def band_shape(self) -> tuple[int, int]:
+        """The levels of its band, if it has one, and the columns of each."""
+        return 0, 0
+
+    @property
     def to_beta(self) -> Array:
         return self.whitening.to_beta
 
-    def scan(self, table: Table, values: Values) -> Array:
+    def scan(self, table: Table, values: Values) -> Any:
         return whitening.triangle(self.matrix, values, table.weights, table.length)
 
-    def merge(self, first: Array, second: Array) -> Array:
+    def merge(self, first: Any, second: Any) -> Any:
         return whitening.stacked(first, second)
+
+    def orthonormal(self, root: Any, leading: Array, total_weight: float) -> Self | None:
+        """The first step of whitening. Of aliased columns, it keeps those that are `leading`."""
+        kept = whitening.independent_columns(root, np.argsort(~leading, kind="stable"))
+        if not len(kept):
+            return None
+        return replace(self, whitening=whitening.orthonormal(root, kept, total_weight))
+
+    def leverage_sums(self, table: Table, values: Values) -> list[Array]:
+        """What `whitened` needs of one partition. They add."""
+        weights, length = table.weights, table.length
+        return [whitening.leverage_sums(self.matrix, self.whitening, values, weights, length)]
+
+    def whitened(self, sums: list[Array]) -> tuple[Self, Array]:
+        """On the final basis; and the coefficients on it that come nearest to the constant 1."""
+        white, constant = whitening.whitened(self.whitening, sums[0])
+        return replace(self, whitening=white), constant
 
     def check(self, table: Table, values: Values, notes: Notes) -> None:
         for at in chunks(table.length if len(self.whitening.aliased) else 0, self.matrix.width):

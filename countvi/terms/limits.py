@@ -6,6 +6,9 @@ from countvi.errors import FormulaError
 from countvi.memory import check_memory
 
 MAX_DENSE_COLUMNS = 2_500
+MANY_LEVELS = 8  # from here on, a by= factor's columns are kept level by level, and are not dense
+MAX_LEVEL_COLUMNS = 50_000  # of such curves
+MAX_FIXED_COLUMNS = 5_000  # with their lines; `to_beta` and `cov_params` are square in these
 MAX_GROUP_EFFECTS = 20
 MAX_BY_LEVELS = 30  # whole numbers with more values than this are not taken for a factor
 
@@ -26,6 +29,20 @@ def check_dense_size(widths: Mapping[str, int], remedies: Mapping[str, str]) -> 
         f"The model needs {total:,} fixed and smooth columns, and the limit is "
         f"{MAX_DENSE_COLUMNS:,}. {remedy}"
     )
+
+
+def check_level_size(widths: Mapping[str, int], n_fixed: int) -> None:
+    """`widths` gives the columns of each smooth whose by= has many levels."""
+    for count, most, kind in (
+        (sum(widths.values()), MAX_LEVEL_COLUMNS, "columns for the curves of its by= levels"),
+        (n_fixed, MAX_FIXED_COLUMNS, "fixed columns, with the lines of its by= levels"),
+    ):
+        if count > most:
+            raise FormulaError(
+                f"The model needs {count:,} {kind}, and the limit is {most:,}. "
+                f"{max(widths, key=widths.__getitem__)} takes the most. {SMALLER_SMOOTH} Very many "
+                "levels suit a random curve: (s(x) | g)."
+            )
 
 
 def check_rows_fit(n_rows: int, widths: Mapping[str, int]) -> None:

@@ -1,6 +1,6 @@
 """A smooth term: its basis, its curves, and the columns that it gives each row."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +41,7 @@ class Smooth(Term):
     basis: Spline | Surface
     extent: Array  # (curve, axis, 2): the least and greatest values seen
     start: int = 0  # of its penalised coefficients, among the dense ones
+    is_banded: bool = field(default=False, kw_only=True)  # whether a surface too is a band
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -126,15 +127,18 @@ class Smooth(Term):
 
     @property
     def n_columns(self) -> int:
-        return self.width if isinstance(self.basis, Surface) else 0
+        return self.width if isinstance(self.basis, Surface) and not self.is_banded else 0
 
     def bands(self, values: Values, length: int) -> list[Band]:
-        if not isinstance(self.basis, Spline):
+        if self.n_columns:
             return []
-        x, size = values[self.axes[0].name], len(self.basis.transform)
-        first, touched = np.empty(length, np.int32), np.empty((4, length))
-        for at in chunks(length, 16):
-            first[at], touched[:, at] = self.basis.evaluate(x[at])
+        axes, size = [values[axis.name] for axis in self.axes], len(self.basis.transform)
+        if isinstance(self.basis, Spline):
+            first, touched = self.basis.evaluate(*axes)
+        else:
+            first, touched = np.zeros(length, np.int32), np.empty((size, length))
+            for at in chunks(length, size):
+                touched[:, at] = self.basis.evaluate(*(x[at] for x in axes))
         if self.by_variable and self._has_levels:
             first += size * values[self.by_variable.name]
         elif self.by_variable:

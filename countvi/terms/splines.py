@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from countvi.arrays import Array, Codes
+from countvi.numerics.compiler import kernel
 
 MARGIN = 0.05
 SMALLEST_GAP = 1e-13
@@ -32,21 +33,18 @@ class Spline:
 
     def evaluate(self, x: Array) -> tuple[Codes, Array]:
         """The first B-spline that each x touches, and the (4, n) values from there on."""
-        u = (x - self.origin) / self.length
+        u = np.subtract(x, self.origin, dtype=float)
+        u /= self.length
         if self.cyclic:
             u -= np.floor(u)
-        firsts, starts, coefficients = self._pieces
-        piece = self.breaks.searchsorted(u, side="right")
-        u -= starts.take(piece)
-        values = coefficients[3].take(piece, axis=1, mode="clip")
-        for power in (2, 1, 0):
-            values *= u
-            values += coefficients[power].take(piece, axis=1, mode="clip")
-        return firsts.take(piece), values
+        first, values = np.empty(len(u), np.int32), np.empty((4, len(u)))
+        _evaluate(u, *self._pieces, first, values)
+        return first, values
 
     @cached_property
-    def _pieces(self) -> tuple[Codes, Array, Array]:
-        """A polynomial for each interval, and a straight line beyond each end."""
+    def _pieces(self) -> tuple[Array, Array]:
+        """A polynomial for each interval, and a straight line beyond each end: where each starts,
+        padded to a power of two, and its coefficients by (piece, spline, power)."""
         inner = _polynomials(_knots(self.breaks, self.cyclic))
         a, b, c, d = inner[:, :, -1]
         h = self.breaks[-1] - self.breaks[-2]
@@ -54,8 +52,26 @@ class Spline:
         coefficients[:, :, 1:-1] = inner
         coefficients[:2, :, 0] = inner[:2, :, 0]
         coefficients[:2, :, -1] = a + h * (b + h * (c + h * d)), b + h * (2 * c + 3 * h * d)
-        last = inner.shape[2] - 1
-        return np.array([0, *range(last + 1), last]), np.append(0.0, self.breaks), coefficients
+        starts = np.full(1 << len(self.breaks).bit_length(), np.inf)
+        starts[0], starts[1 : len(self.breaks) + 1] = 0.0, self.breaks
+        return starts, coefficients.T.copy()
+
+
+@kernel
+def _evaluate(u: Array, starts: Array, coefficients: Array, first: Codes, values: Array) -> None:
+    last = len(coefficients) - 1
+    for i in range(len(u)):
+        piece, step = 0, len(starts) >> 1
+        while step:  # a binary search without branches, which random values would defeat
+            piece += step * (starts[np.uintp(piece + step)] <= u[i])
+            step >>= 1
+        piece = last if piece > last else piece
+        first[i] = piece - (piece > 0) - (piece == last)
+        at = np.uintp(piece)
+        h = u[i] - starts[at]
+        for j in range(4):
+            inner = coefficients[at, j, 2] + h * coefficients[at, j, 3]
+            values[j, i] = coefficients[at, j, 0] + h * (coefficients[at, j, 1] + h * inner)
 
 
 def osullivan(distinct: Array, low: float, high: float, k: int, covering: bool) -> Spline:

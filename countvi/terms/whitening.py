@@ -52,36 +52,39 @@ def triangle(matrix: ModelMatrix, values: Values, weights: Array | None, length:
         block = matrix.columns(values, at)
         if weights is not None:
             block *= np.sqrt(weights[at])
-        block = _upper(block.T)
+        block = upper(block.T)
         root = stacked(root, block) if len(root) else block
     return root
 
 
-def stacked(upper: Array, lower: Array) -> Array:
-    return _upper(np.vstack([upper, lower]))
+def stacked(first: Array, second: Array) -> Array:
+    return upper(np.vstack([first, second]))
 
 
-def _upper(columns: Array) -> Array:
+def upper(columns: Array) -> Array:
     """R of the QR decomposition. NumPy's wrapper costs a small matrix more than LAPACK does."""
     rows, width = columns.shape
-    if not 0 < width <= len(_UPPER) or not rows:
+    if not width:
+        return np.zeros((0, 0))
+    if width > len(_UPPER) or not rows:
         return np.asarray(np.linalg.qr(columns, mode="r"))
     return np.asarray(dgeqrf(columns)[0][:width] * _UPPER[: min(rows, width), :width])
 
 
 def inverse_root(columns: Array) -> Array:
     """The upper triangular T, with a positive diagonal, for which `columns @ T` is orthonormal."""
-    root = _upper(columns)
+    root = upper(columns)
     return dtrtri(root * np.sign(root.diagonal())[:, None])[0]
 
 
-def independent_columns(root: Array, order: Codes) -> Codes:
-    """The columns that are not combinations of those before them in `order`."""
-    norms = np.hypot.reduce(root, axis=0)
+def independent_columns(root: Array, order: Codes, norms: Array | None = None) -> Codes:
+    """The columns that are not combinations of those before them in `order`. `norms` are their
+    sizes, if other columns have been taken out of them already."""
+    norms = np.hypot.reduce(root, axis=0) if norms is None else norms
     order = order[norms[order] > 0]
     columns = root[:, order] / norms[order]
     if 0 < len(order) <= len(root):
-        inverse, singular = dtrtri(_upper(columns))
+        inverse, singular = dtrtri(upper(columns))
         if not singular and np.abs(inverse).max() < 1 / ALIASED / len(order):
             return np.sort(order)
     return np.sort(order[_gram_schmidt(columns)])

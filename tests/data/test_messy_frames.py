@@ -200,7 +200,7 @@ def test_text_that_is_plainly_a_factor_passes():
         ("x", lambda d: {"x": d.x.astype("category"), "y": 1}, "factor with 240 levels"),
         ("(1 | x)", lambda d: {}, "fractional"),
         ("offset(e)", lambda d: {"e": d.e * 100}, "exposure="),
-        ("s(x, z)", lambda d: {"x": d.x * 1000}, r"scale\(x\)"),
+        ("s(x, z)", lambda d: {"x": d.x * 1000}, r"te\(x, z\)"),
     ],
 )
 def test_doubtful_data_gets_a_warning_and_a_note(right, change, message):
@@ -229,7 +229,7 @@ def test_notes(right, note):
     [
         ("s(x, by=id)", r"by=C\(id\).*by=numeric\(id\)"),
         ("s(x, k=100000)", "limit is 2,500"),
-        ("s(x, by=C(id))", "limit is 2,500"),
+        ("s(x, by=C(id), k=300)", "limit is 50,000"),
         ("C(id) * C(g)", r"limit is 2,500.*\(1 \|"),
         ("(C(id) | g)", "1 to 20"),
         ("(1 | g) + (x | g)", r"0 \+ x"),
