@@ -89,6 +89,16 @@ def _band_sums(
     touched, n_lags = len(values), diagonals.shape[1]
     for i in range(len(first)):
         start, is_used = first[i], False
+        if touched == n_lags == 4:  # a cubic spline's, in loops of a known length
+            x = values[0, i], values[1, i], values[2, i], values[3, i]
+            for a in range(4):
+                at, weighted = np.uintp(start + a), weights[i] * x[a]
+                total[at] += weighted
+                for lag in range(4 - a):
+                    diagonals[at, lag] += weighted * x[a + lag]
+            is_used = (x[0] != 0) | (x[1] != 0) | (x[2] != 0) | (x[3] != 0)
+            weight[np.uintp(start)] += weights[i] * is_used
+            continue
         for a in range(touched):
             at, weighted = np.uintp(start + a), weights[i] * values[a, i]
             total[at] += weighted

@@ -16,6 +16,7 @@ from countvi.numerics.compiler import kernel
 MARGIN = 0.05
 SMALLEST_GAP = 1e-13
 EVEN_SHARE_OF_CYCLE = 0.1
+_ROWS_AT_ONCE = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,19 +60,22 @@ class Spline:
 
 @kernel
 def _evaluate(u: Array, starts: Array, coefficients: Array, first: Codes, values: Array) -> None:
-    last = len(coefficients) - 1
-    for i in range(len(u)):
-        piece, step = 0, len(starts) >> 1
-        while step:  # a binary search without branches, which random values would defeat
-            piece += step * (starts[np.uintp(piece + step)] <= u[i])
+    for low in range(0, len(u), _ROWS_AT_ONCE):
+        x, pieces = u[low : low + _ROWS_AT_ONCE], first[low : low + _ROWS_AT_ONCE]
+        step, last = len(starts) >> 1, len(coefficients) - 1
+        for i in range(len(x)):
+            pieces[i] = 0
+        while step:  # binary searches side by side, so that none waits for its own last step
+            for i in range(len(x)):
+                pieces[i] += step * (starts[np.uintp(pieces[i] + step)] <= x[i])
             step >>= 1
-        piece = last if piece > last else piece
-        first[i] = piece - (piece > 0) - (piece == last)
-        at = np.uintp(piece)
-        h = u[i] - starts[at]
-        for j in range(4):
-            inner = coefficients[at, j, 2] + h * coefficients[at, j, 3]
-            values[j, i] = coefficients[at, j, 0] + h * (coefficients[at, j, 1] + h * inner)
+        for i in range(len(x)):
+            at = np.uintp(last if pieces[i] > last else pieces[i])
+            h, row = x[i] - starts[at], np.uintp(low + i)
+            pieces[i] = at - np.uintp(at > 0) - np.uintp(at == last)
+            for j in range(4):
+                inner = coefficients[at, j, 2] + h * coefficients[at, j, 3]
+                values[j, row] = coefficients[at, j, 0] + h * (coefficients[at, j, 1] + h * inner)
 
 
 def osullivan(distinct: Array, low: float, high: float, k: int, covering: bool) -> Spline:
