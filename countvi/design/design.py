@@ -87,7 +87,7 @@ class Design:
     def smooths(self) -> tuple[Smooth, ...]:
         return tuple(smooth for predictor in self.predictors for smooth in predictor.smooths)
 
-    @property
+    @cached_property
     def smooth_lines(self) -> tuple[str, ...]:
         """The fixed columns that are the straight lines of smooths, the intercept apart."""
         names = []
@@ -100,6 +100,16 @@ class Design:
     @cached_property
     def groupings(self) -> tuple[GroupTerm, ...]:
         return groupings_of(self.predictors)
+
+    def in_part(self, part: int) -> Array:
+        """Which of the dense coefficients are the part's."""
+        return np.asarray(self._owners == part)
+
+    @cached_property
+    def _owners(self) -> Array:
+        parts, blocks = self.layout.parts, self.layout.blocks
+        sizes = [*(each.n_fixed for each in parts), *(block.size for block in blocks)]
+        return np.repeat([*range(len(parts)), *(block.part for block in blocks)], sizes)
 
     def fixed_span(self, part: int) -> slice:
         """Where a part's fixed effects lie among the dense coefficients, and in `coef_names`."""

@@ -12,12 +12,13 @@ from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
+from scipy.linalg import orth
 
 from countvi.arrays import Array, Codes, chunks
 from countvi.data.table import Table
 from countvi.model.rows import Band
 from countvi.terms import whitening
-from countvi.terms.fixed import FixedEffects
+from countvi.terms.fixed import FixedEffects, moves_of
 from countvi.terms.level_triangle import LevelTriangle
 from countvi.terms.limits import MANY_LEVELS
 from countvi.terms.variables import ModelMatrix, Product, Values, Variable
@@ -72,6 +73,23 @@ class Split:
         return cls(
             by, ModelMatrix(tuple(lines)), rest, np.vstack(places), np.array(contrasted), others
         )
+
+    def by_level(self, rows: Array) -> Array:
+        """Combinations of rows of the matrix, (width, n), as (levels, lines, n)."""
+        out = rows[self.places]
+        if self.by.contrasts is None:
+            out[self.contrasted, 0] -= out[self.contrasted, 1:].sum(axis=1)
+        elif self.contrasted.any():
+            out[self.contrasted] = np.linalg.solve(_coding(self.by).T, out[self.contrasted])
+        return out.swapaxes(0, 1)
+
+    def coded(self, by_level: Array) -> Array:
+        """The inverse of `by_level`, for one row: its columns `places`."""
+        out, own = by_level.T.copy(), by_level.T[self.contrasted]
+        out[self.contrasted, 0] = own.sum(axis=1)
+        if self.by.contrasts is not None and len(own):
+            out[self.contrasted, 1:] = own @ self.by.contrasts.T
+        return out
 
     def coefficients(self, triangle: LevelTriangle, kept: Codes) -> Array:
         """`triangle` written out, with a row for each column of the matrix. Its own rows are each
@@ -175,6 +193,31 @@ class BandedEffects(FixedEffects):
         to_beta = self.split.coefficients(self._inverse, self.split.others[self._kept])
         to_beta = to_beta[white.kept] if len(white.aliased) else to_beta
         return replace(self, whitening=replace(white, to_beta=to_beta))
+
+    def to_internal(self, rows: Array) -> Array:
+        own, rest = self.split.by_level(rows), rows[self.split.others[self._kept]]
+        return self._inverse.transposed_times(own, rest)
+
+    def from_internal(self, row: Array) -> Array:
+        split, size, out = self.split, self.split.places.size, np.empty(self.matrix.width)
+        own, rest = row[:size].reshape(*self.band_shape, 1), row[size:, None]
+        raw = self._inverse.inverse().transposed_times(own, rest)[:, 0]
+        out[split.places] = split.coded(raw[:size].reshape(self.band_shape))
+        out[split.others[self._kept]] = raw[size:]
+        return out[self.whitening.kept]
+
+    def changes(
+        self, values: Values, count: int, terms: list[frozenset[str]]
+    ) -> tuple[Codes, Array]:
+        split, inverse, q = self.split, self._inverse, self.band_shape[1]
+        if not any(split.by.name in term for term in terms):
+            return super().changes(values, count, terms)
+        level, lines = values[split.by.name][0], [term - {split.by.name} for term in terms]
+        rest = moves_of(split.rest, values, count, terms)[self._kept]
+        span = orth(np.vstack([moves_of(split.lines, values, count, lines), rest])).T
+        shared = span[:, :q] @ inverse.border[level] + span[:, q:] @ inverse.shared
+        at = np.r_[level * q : (level + 1) * q, split.places.size : len(self.whitening.kept)]
+        return at, np.hstack([span[:, :q] @ inverse.own[level], shared])
 
     def columns(self, values: Values, at: slice) -> Array:
         codes, own, rest = self._read(values, at)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import orth
 
-from countvi.arrays import Array, chunks
+from countvi.arrays import Array, Codes, chunks
 from countvi.data.notes import Notes
 from countvi.data.table import Table
 from countvi.terms import whitening
@@ -55,6 +56,23 @@ class FixedEffects(Term):
         white, constant = whitening.whitened(self.whitening, sums[0])
         return replace(self, whitening=white), constant
 
+    def to_internal(self, rows: Array) -> Array:
+        """Rows of the model matrix, or any combinations of them, on the internal basis."""
+        return self.whitening.apply(rows)
+
+    def from_internal(self, row: Array) -> Array:
+        """The inverse of `to_internal`, for one row; it gives the kept columns."""
+        return np.linalg.solve(self.to_beta.T, row)
+
+    def changes(
+        self, values: Values, count: int, terms: list[frozenset[str]]
+    ) -> tuple[Codes, Array]:
+        """Combinations that span how these `terms` change among `count` rows with the same levels:
+        the internal fixed effects that they touch, and a row for each."""
+        moves = moves_of(self.matrix, values, count, terms)
+        moves[self.whitening.aliased] = 0
+        return np.arange(len(self.to_beta)), self.to_internal(orth(moves)).T
+
     def check(self, table: Table, values: Values, notes: Notes) -> None:
         for at in chunks(table.length if len(self.whitening.aliased) else 0, self.matrix.width):
             self.whitening.check_estimable(self.matrix.columns(values, at), self.matrix.names)
@@ -86,3 +104,9 @@ class GivenBlock(Term):
 
     def columns(self, values: Values, at: slice) -> Array:
         return self.matrix.columns(values, at)
+
+
+def moves_of(matrix: ModelMatrix, values: Values, count: int, terms: list[frozenset[str]]) -> Array:
+    """Each row less the first, in the columns of `terms` alone."""
+    columns = matrix.columns(values, slice(0, count))
+    return (columns - columns[:, :1]) * matrix.belongs_to(terms)[:, None]

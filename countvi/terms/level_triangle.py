@@ -61,6 +61,11 @@ class LevelTriangle:
         top = (self.own @ own[..., None])[..., 0] + self.border @ shared
         return np.append(top, self.shared @ shared)
 
+    def transposed_times(self, own: Array, shared: Array) -> Array:
+        """Its transpose times the matrix that has these (levels, q, n) and (r, n) parts."""
+        bottom = _flat(self.border).T @ _flat(own) + self.shared.T @ shared
+        return np.vstack([_flat(self.own.mT @ own), bottom])
+
     def own_columns(self, codes: Codes, own: Array) -> Array:
         """Rows times it: their level's columns, (q, n)."""
         return _by_level(self.own, codes, own)

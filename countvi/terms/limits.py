@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from countvi.errors import FormulaError
 from countvi.memory import check_memory
+from countvi.model.layout import Layout
 
 MAX_DENSE_COLUMNS = 2_500
 MANY_LEVELS = 8  # from here on, a by= factor's columns are kept level by level, and are not dense
@@ -43,6 +44,15 @@ def check_level_size(widths: Mapping[str, int], n_fixed: int) -> None:
                 f"{max(widths, key=widths.__getitem__)} takes the most. {SMALLER_SMOOTH} Very many "
                 "levels suit a random curve: (s(x) | g)."
             )
+
+
+def room_to_grow(layout: Layout, n_curves: int) -> int:
+    """How many more columns each curve of a smooth may have."""
+    bands = [basis for basis in layout.bands if len(basis.scales) >= MANY_LEVELS]
+    sizes = [(basis.first >= layout.n_fixed, len(basis.scales) * basis.size) for basis in bands]
+    if n_curves >= MANY_LEVELS:
+        return (MAX_LEVEL_COLUMNS - sum(size for is_curves, size in sizes if is_curves)) // n_curves
+    return (MAX_DENSE_COLUMNS - layout.n_dense + sum(size for _, size in sizes)) // n_curves
 
 
 def check_rows_fit(n_rows: int, widths: Mapping[str, int]) -> None:

@@ -100,6 +100,10 @@ class Smooth(Term):
             for at, level in enumerate(levels.labels if levels else [None])
         )
 
+    def code_of(self, curve: Curve) -> int:
+        """Its place among `curves`."""
+        return (curve.columns.start - self.start) // self.k
+
     def larger_k(self, room: int) -> str | None:
         """A k= with about twice the columns, and at most `room` more; None if there is none."""
         return str(self.k + min(self.k, room)) if room > 0 else None

@@ -111,7 +111,7 @@ class ModelMatrix:
     def belongs_to(self, terms: Sequence[frozenset[str]]) -> Array:
         """A mask of the columns that are products of one of these sets of variables."""
         chosen = [each.variable_names in terms for each in self.products]
-        return np.repeat(chosen, [each.width for each in self.products])
+        return np.array(chosen, bool).repeat([each.width for each in self.products])
 
     def columns(self, values: Values, at: slice) -> Array:
         """Rows `at`, shape (width, rows)."""

@@ -11,6 +11,7 @@ import countvi
 from countvi.design import learn, specification
 from countvi.errors import DataError, DataWarning, FormulaError
 from countvi.io.design import design_from_state, design_to_state
+from countvi.results.summary.smooths import flatness
 from countvi.terms import banded
 from tests.design.frames import assert_same_design, dense, sample
 
@@ -70,6 +71,10 @@ def test_the_model_and_its_prior_are_unchanged(right, lines, monkeypatch, recwar
     assert lines is None or found.design.fixed.band_shape == (12, lines)
     assert_same_model(found, densely(monkeypatch, learn, f"y ~ {right}", data(), weights="w"))
     assert_same_design(design_from_state(design_to_state(found.design)), found.design, data())
+    fixed = found.design.fixed
+    rows = np.random.default_rng(0).normal(size=(fixed.matrix.width, 3))
+    assert_allclose(internal := fixed.to_internal(rows), fixed.whitening.apply(rows), atol=1e-8)
+    assert_allclose(fixed.from_internal(internal[:, 0]), rows[fixed.whitening.kept, 0], atol=1e-8)
 
 
 def test_a_fit_gives_the_same_answers(monkeypatch):
@@ -78,6 +83,7 @@ def test_a_fit_gives_the_same_answers(monkeypatch):
     assert_allclose((fit.params - expected.params) / expected.bse, 0, atol=0.01)
     assert_allclose(fit.bse, expected.bse, rtol=0.01)
     assert_allclose(fit.smooth("s(x):g")["mean"], expected.smooth("s(x):g")["mean"], atol=0.01)
+    assert flatness(fit._fit) == pytest.approx(flatness(expected._fit), abs=0.01)
 
 
 def test_to_beta_has_exact_zeros():

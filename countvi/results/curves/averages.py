@@ -58,7 +58,8 @@ def averaged(
     own = design.predictors[part].fixed
     fixed, whitening = own.matrix, own.whitening
     try:
-        whitening.check_estimable((change + means[:, None])[: fixed.width], fixed.names)
+        if len(whitening.aliased):
+            whitening.check_estimable((change + means[:, None])[: fixed.width], fixed.names)
     except DataError:
         warn(
             "The data never has these values together with the other columns' (some coefficients "
@@ -66,18 +67,10 @@ def averaged(
             "model is coded. Fit again without the aliased terms.",
             DataWarning,
         )
-    penalised = change[fixed.width :] / _scales(design, part)[:, None]
+    penalised = change[fixed.width :] / _scales(fit, part)[:, None]
     out = np.zeros((points.length, design.layout.n_dense))
-    out[:, in_part(design, part)] = np.vstack([whitening.apply(change[: fixed.width]), penalised]).T
+    out[:, design.in_part(part)] = np.vstack([own.to_internal(change[: fixed.width]), penalised]).T
     return out
-
-
-def in_part(design: Design, part: int) -> Array:
-    """Which of the dense coefficients are the part's."""
-    layout = design.layout
-    owners = [*range(len(layout.parts)), *(block.part for block in layout.blocks)]
-    sizes = [*(each.n_fixed for each in layout.parts), *(block.size for block in layout.blocks)]
-    return np.repeat(owners, sizes) == part
 
 
 def mean_of_variable(fit: Fit, part: int, variable: Variable) -> float:
@@ -170,9 +163,12 @@ def _free_mean(
         return None
     rows, weights = background
     values, width = rows.read(design, variables), prod(piece.width for piece in pieces)
+    if len(values) == 1 and variables[0].levels:  # each level once, and not each row
+        weights = np.bincount(values[variables[0].name], weights)
+        values = {variables[0].name: np.arange(len(weights))}
     fit.cache[key] = sum(
         _product(pieces, {name: each[..., at] for name, each in values.items()}) @ weights[at]
-        for at in chunks(rows.length, width)
+        for at in chunks(len(weights), width)
     )
     return np.asarray(fit.cache[key])
 
@@ -244,14 +240,16 @@ def _means(fit: Fit, part: int) -> Array:
     """Of every column of X and then the smooths' unscaled ones, over the training rows."""
     design, own = fit.design, fit.design.predictors[part].fixed
     white, out = own.whitening, np.empty(own.matrix.width)
-    fixed, penalised = np.split(design.dense_mean[in_part(design, part)], [len(white.kept)])
-    out[white.kept] = np.linalg.solve(white.to_beta.T, fixed)
+    fixed, penalised = np.split(design.dense_mean[design.in_part(part)], [len(white.kept)])
+    out[white.kept] = own.from_internal(fixed)
     out[white.aliased] = white.relations @ out[white.kept]
-    return np.append(out, penalised * _scales(design, part))
+    return np.append(out, penalised * _scales(fit, part))
 
 
-def _scales(design: Design, part: int) -> Array:
-    return np.repeat(design.scales, [b.size * (b.part == part) for b in design.layout.blocks])
+@once
+def _scales(fit: Fit, part: int) -> Array:
+    sizes = [block.size * (block.part == part) for block in fit.design.layout.blocks]
+    return np.repeat(fit.design.scales, sizes)
 
 
 def _piece(variable: Variable, reduced: bool) -> Piece:

@@ -15,7 +15,6 @@ from countvi.inference.threads import numerics
 from countvi.memory import check_memory
 from countvi.results.arguments import check_choice, check_flag, tails
 from countvi.results.counts import mean_of
-from countvi.results.curves.averages import in_part
 from countvi.results.curves.axes import Points
 from countvi.results.curves.curves import STEP, Curves
 from countvi.results.estimates import STATISTICS, describe, prob_positive
@@ -64,7 +63,7 @@ class View:
                 raise DataError(f"reference= must be one value of each variable of {curves}.")
             origin = matrix(point)
         elif self.which == "mean" and not curves.is_varying:
-            origin = -curves.fit.design.dense_mean * in_part(curves.fit.design, curves.smooth.part)
+            origin = -curves.fit.design.dense_mean * curves.fit.design.in_part(curves.smooth.part)
         return lambda points: matrix(points) - origin
 
     def band(self, fit: Fit, combination: Combination, points: Points) -> dict[str, Array]:
@@ -105,7 +104,7 @@ def smooth(fit: Fit, term: str, at: Any, view: View) -> pd.DataFrame:
         band = view.band(fit, view.combination(curves, curve), points)
         del band["prob_positive"]
         by = curves.smooth.by_levels
-        level = {} if by is None else {curves.smooth.by: by[curves.smooth.curves.index(curve)]}
+        level = {} if by is None else {curves.smooth.by: by[curves.smooth.code_of(curve)]}
         frames.append(_frame(curves, points, level, band))
     return pd.concat(frames, ignore_index=True)
 

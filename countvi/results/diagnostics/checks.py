@@ -14,7 +14,7 @@ from countvi.results.counts import mean_of
 from countvi.results.diagnostics.holdout import Holdout, mean_alpha, thinned
 from countvi.results.estimates import edf
 from countvi.results.fit import Fit, weights_of
-from countvi.terms.limits import MAX_DENSE_COLUMNS
+from countvi.terms.limits import room_to_grow
 
 MOST_ROWS = 20_000
 ZEROS_LEVEL = 0.01
@@ -45,7 +45,7 @@ def row_checks(fit: Fit) -> Iterator[str]:
         used = edf(fit).to_dict()
         for smooth in smooths:
             values = [column[at] for column in training.smooth_values[smooth.name]]
-            room = (MAX_DENSE_COLUMNS - training.design.layout.n_dense) // len(smooth.curves)
+            room = room_to_grow(training.design.layout, len(smooth.curves))
             yield from _small_basis(smooth, values, residuals, weights_of(sample), used, room)
 
 
@@ -169,8 +169,10 @@ def _small_basis(
         axes[at] = axes[at] if period is None else np.round(axes[at] / period % 1, 7) % 1
     if smooth.by is not None and smooth.by_levels is None:
         residuals = residuals * values[-1]
-    for code, curve in enumerate(smooth.curves):
-        own = slice(None) if smooth.by_levels is None else values[-1] == code
+    codes = np.zeros(len(weights), int) if smooth.by_levels is None else values[-1]
+    ends = np.bincount(codes, minlength=len(smooth.curves)).cumsum()
+    by_curve = np.split(codes.argsort(kind="stable"), ends[:-1])
+    for own, curve in zip(by_curve, smooth.curves, strict=True):
         bends = used[curve.name] - curve.n_unpenalised + (smooth.by_levels is not None)
         level = _CROWDED_LEVEL if bends > _CROWDED * smooth.k else PATTERN_LEVEL
         chance = _chance_of_pattern(axes[:, own], residuals[own], weights[own], smooth.k)

@@ -195,7 +195,7 @@ class SmoothPlot:
         values = self.fit.training.smooth_values[smooth.name]
         at = np.arange(len(values[0]))
         if smooth.by_levels is not None:
-            at = at[values[-1] == smooth.curves.index(curve)]
+            at = at[values[-1] == smooth.code_of(curve)]
         places = np.array([column[at] for column in values[: len(smooth.variables)]])
         for x, (start, _), period in zip(places, smooth.ranges, smooth.periods, strict=True):
             x[:] = x if period is None else start + (x - start) % period

@@ -105,7 +105,7 @@ def _fixed_rows(
 ) -> tuple[list[list[str]], list[list[str]]]:
     """The rows of the fixed effects, and those of the smooths' lines."""
     design, centred = fit.design, intercepts_of_lines(fit)
-    of_smooths = [*centred, *design.smooth_lines]
+    of_smooths, of_lines = [*centred, *design.smooth_lines], set(design.smooth_lines)
     effects, lines = _cells(design.coef_names, fit.posterior.fixed(), alpha, rate_ratios)
     if centred:
         marginals = fit.posterior.combinations(np.array(list(centred.values())))
@@ -114,7 +114,7 @@ def _fixed_rows(
     return [
         [name + " (centred)" * (name in centred), *effects.get(name, aliased[: 5 - rate_ratios])]
         for name in design.fixed.matrix.names
-        if name not in design.smooth_lines
+        if name not in of_lines
     ], [[name, *lines.get(name, aliased[:4])] for name in of_smooths]
 
 

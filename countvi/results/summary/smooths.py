@@ -1,7 +1,7 @@
 """What the summary says of smooths: the evidence for each, and intercepts that do not hang on 0."""
 
 import numpy as np
-from scipy.linalg import orth
+import pandas as pd
 from scipy.special import chdtrc
 
 from countvi.arrays import Array
@@ -15,18 +15,16 @@ _PROBES = 32  # made-up rows: more than any curve has unpenalised columns
 def intercepts_of_lines(fit: Fit) -> dict[str, Array]:
     """For each intercept that a smooth's line starts from, the combination of dense coefficients
     that it would be if the smooths averaged zero over the rows."""
-    design, layout = fit.design, fit.design.layout
-    names, n_fixed = np.array(design.coef_names), layout.n_fixed
-    parts = np.repeat(np.arange(len(layout.parts)), [part.n_fixed for part in layout.parts])
-    of_blocks = np.repeat([b.part for b in layout.blocks], [b.size for b in layout.blocks])
-    means = np.linalg.solve(layout.to_beta.T, design.dense_mean[:n_fixed])
-    found = {}
-    for at, part in enumerate(layout.parts):
-        name = f"{part.name}~Intercept".removeprefix("~")
-        lines = np.isin(names, design.smooth_lines) & (parts == at)
-        if lines.any() and name in names:
-            fixed = layout.to_beta.T @ (means * (lines | (names == name)))
-            found[name] = np.append(fixed, design.dense_mean[n_fixed:] * (of_blocks == at))
+    design, found = fit.design, {}
+    for part, predictor in enumerate(design.predictors):
+        fixed, span, name = predictor.fixed, design.fixed_span(part), predictor.prefix + "Intercept"
+        names = pd.Index(design.coef_names[span])
+        if (lines := names.isin(design.smooth_lines)).any() and name in names:
+            row = np.zeros((fixed.matrix.width, 1))
+            means = fixed.from_internal(design.dense_mean[span])
+            row[fixed.whitening.kept, 0] = means * (lines | (names == name))
+            found[name] = design.dense_mean * design.in_part(part)
+            found[name][span] = fixed.to_internal(row)[:, 0]
     return found
 
 
@@ -41,8 +39,8 @@ def flatness(fit: Fit) -> dict[str, float]:
     (mean, covariance), used, found = fit.posterior.dense_moments(), edf(fit), {}
     for smooth in fit.design.smooths:
         for code, curve in enumerate(smooth.curves):
-            lines = _lines(fit, smooth, code)
-            at = np.r_[fit.design.fixed_span(smooth.part), curve.columns]
+            touched, lines = _lines(fit, smooth, code)
+            at = np.r_[fit.design.fixed_span(smooth.part).start + touched, curve.columns]
             n_fixed = lines.shape[1]
             own = np.zeros((len(lines) + len(at) - n_fixed, len(at)))
             own[: len(lines), :n_fixed] = lines
@@ -55,7 +53,7 @@ def flatness(fit: Fit) -> dict[str, float]:
     return found
 
 
-def _lines(fit: Fit, smooth: Smooth, code: int) -> Array:
+def _lines(fit: Fit, smooth: Smooth, code: int) -> tuple[Array, Array]:
     """Combinations of the internal fixed effects that are all zero if a curve has no slope."""
     fixed, rng = fit.design.predictors[smooth.part].fixed, np.random.default_rng(0)
     values = {
@@ -64,7 +62,4 @@ def _lines(fit: Fit, smooth: Smooth, code: int) -> Array:
         else rng.standard_normal((v.width(False), _PROBES))
         for v in fixed.inputs
     }
-    columns = fixed.matrix.columns(values, slice(0, _PROBES))
-    columns *= fixed.matrix.belongs_to(smooth.fixed_terms)[:, None]
-    moves = (columns - columns[:, :1])[fixed.whitening.kept]
-    return np.asarray(orth(moves).T @ fixed.whitening.to_beta)
+    return fixed.changes(values, _PROBES, smooth.fixed_terms)
