@@ -16,12 +16,15 @@ from countvi.design.predictor import Predictor
 from countvi.design.response import Response
 from countvi.errors import FormulaError
 from countvi.formula import Formula, parse
+from countvi.formula.syntax import folded
 from countvi.model.layout import GroupEffects, Layout, Part
 from countvi.model.rows import Rows
 from countvi.terms.groups import GroupTerm
 from countvi.terms.limits import check_rows_fit
 from countvi.terms.variables import Values
 
+_TERMS = re.compile(r"\s*~\s*\S")
+_DOT = re.compile(r"[-+~*:/(]\s*\.\s*(?:[-+*:/^)]|$)")
 _AS_MAIN = re.compile(r"\s*~\s*\.\s*([-+].*)?", re.DOTALL)
 
 
@@ -34,14 +37,18 @@ def parse_part(
     taken: list[str],
 ) -> Formula:
     """`text` is "~ terms". A dot straight after the ~ is the main formula, less its offsets."""
-    if not isinstance(text, str) or not text.lstrip().startswith("~"):
+    if not isinstance(text, str) or not _TERMS.match(text):
         raise FormulaError(
             f"{name}= must be a formula that starts with ~, such as '~ 1' or '~ x', not {text!r}."
         )
     with errors_in(name):
-        if as_main := _AS_MAIN.fullmatch(text):
-            part = parse(f"{main.text} {as_main[1] or ''}", columns, context, taken)
-            offsets = tuple(offset for offset in part.offsets if offset not in main.offsets)
+        as_main = _AS_MAIN.fullmatch(text)
+        if _DOT.search(own := (as_main[1] or "") if as_main else text):
+            raise FormulaError("The dot, for the main formula, goes first: '~ . + x' or '~ . - x'.")
+        if as_main:
+            part = parse(f"{main.text} {own}", columns, context, taken)
+            again = {o for o in main.offsets if folded(f"offset({o.text})") in folded(own)}
+            offsets = tuple(o for o in part.offsets if o in again or o not in main.offsets)
             return replace(part, text=text, offsets=offsets)
         counts = main.response
         left = counts.text if counts.is_column else f"{{{counts.text}}}"

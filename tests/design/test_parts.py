@@ -69,6 +69,8 @@ def test_a_dot_is_the_main_formula_without_its_offsets():
     (covariance,) = design.layout.groups[1].covariances
     assert covariance.names + covariance.pairs == ("hurdle~1|g", "hurdle~x|g", "hurdle~1,x|g")
     assert_allclose(rows.part_offsets, [np.zeros(240), sample().x])
+    again = learned(main, sample(), zi="~ . + offset( log(e) )").rows.part
+    assert_allclose(again.part_offsets, [np.log(sample().e)])
     assert not any("group the rows in the same way" in note for note in training.notes)
     assert design.encode(sample().drop(columns="g"), random_effects=False).rows.groups == ()
 
@@ -155,6 +157,8 @@ def test_trials_for_new_rows():
         ({"family": Proportion(), "trials": "g"}, DataError, "from 1 up, but have the value 0"),
         ({"zi": True}, FormulaError, "zi= must be a formula that starts with ~"),
         ({"zi": "y ~ x"}, FormulaError, "starts with ~"),
+        ({"zi": "~ z + ."}, FormulaError, "zi=: The dot.*goes first"),
+        ({"zi": "~ "}, FormulaError, "such as '~ 1'"),
         ({"zi": "~ 0"}, FormulaError, "zi=: .*no fixed column"),
         ({"zi": "~ y"}, FormulaError, "zi=: The response 'y' is also a predictor"),
         ({"dispersion": "~ zz"}, FormulaError, "no column 'zz'"),
