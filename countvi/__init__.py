@@ -3,8 +3,8 @@
 from countvi._version import __version__
 from countvi.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from countvi.fitting import fit_matrices, glmm
-from countvi.inference.record import Convergence
 from countvi.loading import load
+from countvi.posterior.record import Convergence
 from countvi.priors import Priors
 from countvi.results import Prediction, Results
 from countvi.streaming import Stream, online

@@ -3,16 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from countvi.design import Training, from_matrices, is_dask, learn
 from countvi.errors import ConvergenceWarning, warn
-from countvi.families import FAMILIES, Family, NegativeBinomial, family_named
-from countvi.families.likelihood import Likelihood
-from countvi.inference.posterior import Posterior
-from countvi.inference.stages import Settings, fit
-from countvi.inference.threads import one_thread
-from countvi.options import MAX_ITER, settings_of
+from countvi.families import Family
+from countvi.inference.convex.batch import fit_convex
+from countvi.inference.fit import fit_mixture
+from countvi.inference.settings import Settings
+from countvi.numerics.threads import numerics
+from countvi.options import MAX_ITER, likelihood_of, settings_of
+from countvi.posterior.posterior import Posterior
 from countvi.priors import Priors
 from countvi.progress import Progress, progress_bar
 from countvi.results import Results
@@ -23,7 +22,7 @@ def glmm(
     formula: str,
     data: Any,
     *,
-    family: str = "negbin",
+    family: str | Family = "negbin",
     zi: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
@@ -97,10 +96,10 @@ def glmm(
     """
     parts = {"zi": zi, "hurdle": hurdle, "dispersion": dispersion}
     likelihood = likelihood_of(family, method, truncated, **parts)
-    settings = settings_of(family, method, priors, max_iter)
+    settings = settings_of(likelihood, method, priors, max_iter)
     columns = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
     with progress_bar(progress) as on_pass:
-        with one_thread():
+        with numerics():
             training = learn(
                 formula,
                 data,
@@ -119,7 +118,7 @@ def fit_matrices(
     Z: Any = None,
     blocks: Sequence[int] | None = None,
     *,
-    family: str = "negbin",
+    family: str | Family = "negbin",
     truncated: bool = False,
     method: str = "refined",
     priors: Priors | None = None,
@@ -152,50 +151,11 @@ def fit_matrices(
         Its prediction calls take ``(X, Z)`` for new rows.
     """
     likelihood = likelihood_of(family, method, truncated)
-    settings = settings_of(family, method, priors, max_iter)
+    settings = settings_of(likelihood, method, priors, max_iter)
     columns = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
     with progress_bar(progress) as on_pass:
         training = from_matrices(y, X, Z, blocks, likelihood=likelihood, **columns)
         return _fitted(training, settings, on_pass)
-
-
-def likelihood_of(
-    family: str | Family,
-    method: str,
-    truncated: bool = False,
-    zi: str | None = None,
-    hurdle: str | None = None,
-    dispersion: str | None = None,
-) -> Likelihood:
-    """What these options say of a row, if they go together."""
-    chosen = family_named(family)
-    if not isinstance(truncated, bool | np.bool_):
-        raise TypeError(f"truncated must be True or False, not {truncated!r}.")
-    if zi is not None and hurdle is not None:
-        raise ValueError(
-            "zi= and hurdle= both model the zeros, so give only one: zi= if the counts have zeros "
-            "of their own too, and hurdle= if not."
-        )
-    zeros = "zi" if zi is not None else "hurdle" if hurdle is not None else None
-    if truncated and zeros:
-        raise ValueError(
-            f"truncated=True says that no zero can be seen, but {zeros}= models zeros. Keep one of "
-            "the two. A hurdle's counts are truncated already."
-        )
-    if dispersion is not None and not chosen.has_kappa:
-        others = [n for n, f in FAMILIES.items() if f.has_kappa and f.link == chosen.link]
-        raise ValueError(
-            f"dispersion= models κ, and family={chosen.name!r} has none. Leave it out, or use a "
-            f"family with κ: {', '.join(map(repr, others))}."
-        )
-    likelihood = Likelihood(chosen, zeros, bool(truncated), dispersion is not None)
-    is_plain = likelihood.is_log_concave and isinstance(chosen, NegativeBinomial)
-    if method == "convex" and not is_plain:
-        raise ValueError(
-            "method='convex' exists only for the Negative Binomial, without zi=, hurdle=, "
-            "dispersion= or truncated=. Use method='refined'."
-        )
-    return likelihood
 
 
 def reported(training: Training, posterior: Posterior, dask_frame: Any = None) -> Results:
@@ -211,8 +171,7 @@ def _fitted(
     assert training.rows is not None
     if settings.method == "convex":
         refuse_structured(training.design.layout.groups, "method='convex'", "Leave method= out.")
-    if len(training.design.predictors) > 1 or training.design.counts.truncated:
-        raise NotImplementedError("This solver fits one part, without truncation.")
+    fit = fit_convex if settings.method == "convex" else fit_mixture
     return reported(
         training, fit(training.design.layout, training.rows, settings, on_pass), dask_frame
     )

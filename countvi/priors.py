@@ -1,7 +1,8 @@
 """What the user may say about the priors."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
 from numbers import Real
 
 import numpy as np
@@ -28,6 +29,9 @@ class Priors:
         The values that κ may take. One value fixes κ. By default a grid covers the posterior.
     kappa_probs
         The prior probability of each of `kappa_atoms`, in place of `kappa_scale`.
+    coefficients
+        A Normal prior, as ``(mean, sd)``, for each fixed effect named here, as in
+        ``{"trt[T.b]": (0, 0.35)}``. The other effects keep their prior, given these.
     """
 
     sigma_beta: float | None = None
@@ -35,8 +39,11 @@ class Priors:
     kappa_scale: float | None = None
     kappa_atoms: Sequence[float] | Array | float | None = None
     kappa_probs: Sequence[float] | Array | None = None
+    coefficients: Mapping[str, tuple[float, float]] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
+        if self.coefficients is not None:
+            self._check_coefficients()
         for name in ("sigma_beta", "s_sigma", "kappa_scale"):
             value = getattr(self, name)
             if value is None:
@@ -54,6 +61,22 @@ class Priors:
             self._check_atoms()
         elif self.kappa_probs is not None:
             raise ValueError("kappa_probs needs kappa_atoms: give the atoms that they belong to.")
+
+    def _check_coefficients(self) -> None:
+        if not isinstance(self.coefficients, Mapping):
+            raise ValueError(
+                "coefficients must be a dict of (mean, sd) by name, as in {'x': (0, 1)}."
+            )
+        checked = {}
+        for name, prior in self.coefficients.items():
+            pair = _vector(f"coefficients[{name!r}]", prior).tolist()
+            if not isinstance(name, str) or len(pair) != 2 or pair[1] <= 0:
+                raise ValueError(
+                    f"coefficients[{name!r}] must be a mean and a positive sd, under the effect's "
+                    f"name in params, not {prior!r}."
+                )
+            checked[name] = tuple(pair)
+        object.__setattr__(self, "coefficients", checked)
 
     def _check_atoms(self) -> None:
         """Store atoms and probabilities as tuples, in increasing order of the atoms."""
@@ -73,6 +96,18 @@ class Priors:
                 "kappa_atoms, and not all zero."
             )
         object.__setattr__(self, "kappa_probs", tuple(probs[order].tolist()))
+
+
+def by_position(priors: Priors, names: Sequence[str]) -> dict[int, tuple[float, float]]:
+    """`priors.coefficients`, by their places among a model's fixed effects."""
+    for name in priors.coefficients or {}:
+        if name not in names:
+            near = get_close_matches(name, names, n=5, cutoff=0)
+            raise ValueError(
+                f"Priors(coefficients=) names {name!r}, which is not among the model's fixed "
+                f"effects, or was dropped as aliased. The nearest are {near}."
+            )
+    return {names.index(name): prior for name, prior in (priors.coefficients or {}).items()}
 
 
 def _vector(name: str, values: object) -> Array:

@@ -4,7 +4,7 @@ import re
 import threading
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import repeat
 from os import PathLike
 from typing import Any
@@ -13,16 +13,18 @@ from countvi.arrays import State
 from countvi.data.table import describe_missing
 from countvi.design import Design, Training, is_dask, learn
 from countvi.errors import ConvergenceWarning, DataError, warn
-from countvi.families import FAMILIES
-from countvi.fitting import likelihood_of, reported
-from countvi.inference.convex_stream import ConvexStream
-from countvi.inference.refined_stream import RefinedStream
-from countvi.inference.stages import Settings
-from countvi.inference.threads import numerics
+from countvi.families import FAMILIES, Family
+from countvi.fitting import reported
+from countvi.forgetting import Forgetting
+from countvi.inference.convex.stream import ConvexStream
+from countvi.inference.online.stream import RefinedStream
 from countvi.io import archive
 from countvi.io.design import design_from_state, design_to_state
+from countvi.io.posterior import Codec
+from countvi.io.streams import sums_from_state, sums_to_state
 from countvi.model.partitions import InMemory
-from countvi.options import MAX_ITER, settings_of
+from countvi.numerics.threads import numerics
+from countvi.options import MAX_ITER, likelihood_of, settings_of
 from countvi.priors import Priors
 from countvi.results import Results
 from countvi.terms.groups import refuse_structured
@@ -60,6 +62,12 @@ class _Moment:
     dropped: dict[str, int]
     n_dropped: int
     notes: tuple[str, ...]
+    nobs: float
+    forgetting: Forgetting | None
+
+
+_MOMENT = Codec(_Moment, "missing dropped n_dropped notes nobs")
+_FORGETTING = Codec(Forgetting, "half_life time kind now")
 
 
 class Stream:
@@ -78,7 +86,7 @@ class Stream:
     @property
     def nobs(self) -> float:
         """The number of observations so far, the warm-up included."""
-        total = self._now.sums.n_rows
+        total = self._now.nobs
         return int(total) if total.is_integer() else total
 
     def update(
@@ -109,12 +117,16 @@ class Stream:
     def _update(self, rows: Any, extras: dict[str, Any]) -> None:
         now = self._now
         design, encoded = now.design.extended(_in_memory(rows), missing=now.missing, **extras)
-        sums = now.sums
+        sums, forgetting, new = now.sums, now.forgetting, encoded.rows
+        if forgetting and len(new):
+            assert isinstance(sums, RefinedStream)
+            forgetting, share, new = forgetting.applied(rows, encoded.complete, new)
+            sums = sums.discounted(share)
         with numerics():
             if design.layout is not now.design.layout:
                 sums = sums.grown(design.layout)
-            if len(encoded.rows):
-                sums = sums.updated(encoded.rows)
+            if len(new):
+                sums = sums.updated(new)
         if now.sums.converged and not sums.converged:
             warn(_UNCONVERGED, ConvergenceWarning)
         dropped = dict(Counter(now.dropped) + Counter(encoded.dropped))
@@ -125,7 +137,8 @@ class Stream:
                 describe_missing(dropped, n_dropped, "drop"),
                 *(n for n in notes if n != earlier),
             )
-        self._now = _Moment(design, sums, now.missing, dropped, n_dropped, notes)
+        totals = dropped, n_dropped, notes, now.nobs + encoded.rows.total
+        self._now = _Moment(design, sums, now.missing, *totals, forgetting)
 
     def result(self) -> Results:
         """The posterior as of now. Later updates do not change it."""
@@ -136,18 +149,17 @@ class Stream:
             messages = (*posterior.record.warnings, _UNCONVERGED)
             record = replace(posterior.record, converged=False, warnings=messages)
             posterior = replace(posterior, record=record)
-        totals = now.sums.n_rows, now.dropped, now.n_dropped, now.notes
+        notes = now.notes + ((now.forgetting.note(now.sums.n_rows),) if now.forgetting else ())
+        totals = now.nobs, now.dropped, now.n_dropped, notes
         return reported(Training(now.design, None, None, *totals, {}), posterior)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the stream to one file, atomically. After `load`, it goes on bit for bit."""
         now = self._now
-        parts = {
-            "design": design_to_state(now.design),
-            "sums": now.sums.to_state(),
-            "settings": asdict(now.sums.settings),
-        }
-        archive.write(path, "stream", vars(now) | parts)
+        state = _MOMENT.write(now) | sums_to_state(now.sums)
+        state["design"] = design_to_state(now.design)
+        state["forgetting"] = now.forgetting and _FORGETTING.write(now.forgetting)
+        archive.write(path, "stream", state)
 
 
 def online(
@@ -155,7 +167,7 @@ def online(
     warmup: Any,
     *,
     ranges: Mapping[str, Any] | None = None,
-    family: str = "negbin",
+    family: str | Family = "negbin",
     method: str = "refined",
     priors: Priors | None = None,
     offset: Any = None,
@@ -165,6 +177,8 @@ def online(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     max_iter: int = MAX_ITER,
+    half_life: Any = None,
+    time: str | None = None,
     zi: None = None,
     hurdle: None = None,
     dispersion: None = None,
@@ -184,6 +198,11 @@ def online(
     method
         ``"refined"`` learns κ and the variances as rows arrive. ``"convex"`` is Algorithm 2 of
         Murru and Wand (2026).
+    half_life
+        To follow a drifting process: a row's weight halves with every so many later rows.
+    time
+        A column of numbers or dates. `half_life` is then in its units: for dates, days or a
+        ``pandas.Timedelta``. Ages count from the latest time so far, so rows may come late.
     family, priors, offset, exposure, weights, trials, missing, context, max_iter
         As in `glmm`. The family must be log-concave: Negative Binomial, Poisson or binomial.
     zi, hurdle, dispersion, truncated
@@ -196,7 +215,14 @@ def online(
             f"A stream never sees a row again, which is safe only with the families {names}, and "
             "without zi=, hurdle=, dispersion= or truncated=. Fit this model with glmm."
         )
-    settings = settings_of(family, method, priors, max_iter)
+    settings = settings_of(likelihood, method, priors, max_iter)
+    if method not in _METHODS:
+        raise ValueError(
+            "method='exact' reads every row thousands of times, and a stream sees each once. Leave "
+            "method= out, or fit all rows with glmm."
+        )
+    if (forgetting := Forgetting.of(half_life, time)) and method != "refined":
+        raise ValueError("method='convex' cannot forget. Leave out method=, or half_life=.")
     settings = replace(settings, smallest_kappa=_SMALLEST_KAPPA)
     training = learn(
         formula,
@@ -214,20 +240,27 @@ def online(
     assert isinstance(training.rows, InMemory)
     design = training.design
     refuse_structured(design.layout.groups, "A stream", _NO_STRUCTURE)
+    rows = training.rows.part
+    if forgetting:
+        assert training.complete is not None
+        forgetting, _, rows = forgetting.applied(warmup, training.complete, rows)
     with numerics():
-        sums = _METHODS[method].start(design.layout, training.rows.part, settings)
+        sums = _METHODS[method].start(design.layout, rows, settings)
     if not sums.converged:
         warn(_UNCONVERGED, ConvergenceWarning)
     notes = training.notes + ((_HELD_KAPPA,) if method == "convex" else ())
-    return Stream(_Moment(design, sums, missing, training.dropped, training.n_dropped, notes))
+    totals = training.dropped, training.n_dropped, notes, float(training.nobs)
+    return Stream(_Moment(design, sums, missing, *totals, forgetting))
 
 
 def stream_from_state(state: State, context: Mapping[str, Any] | None) -> Stream:
-    design, stored = design_from_state(state["design"], context), state["settings"]
-    settings = Settings(**stored | {"priors": Priors(**stored["priors"])})
-    sums = _METHODS[settings.method].from_state(state["sums"], design.layout, settings)
-    counts = state["dropped"], state["n_dropped"]
-    return Stream(_Moment(design, sums, state["missing"], *counts, tuple(state["notes"])))
+    design, stored = design_from_state(state["design"], context), state.get("forgetting")
+    sums, forgetting = (
+        sums_from_state(state, design.layout, context),
+        stored and _FORGETTING.read(stored),
+    )
+    state = {"nobs": sums.n_rows} | state
+    return Stream(_MOMENT.read(state, design=design, sums=sums, forgetting=forgetting))
 
 
 def _noted(notes: tuple[str, ...], new: tuple[str, ...]) -> tuple[str, ...]:

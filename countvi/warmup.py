@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from countvi.errors import DataError
-from countvi.inference.posterior import Posterior
-from countvi.inference.stages import fit
-from countvi.inference.threads import numerics
+from countvi.inference.convex.batch import fit_convex
+from countvi.inference.fit import fit_mixture
 from countvi.model.partitions import InMemory
 from countvi.model.rows import Rows, joined
+from countvi.numerics.threads import numerics
+from countvi.posterior.posterior import Posterior
 from countvi.streaming import online
 
 _CHECKPOINTS = 5
@@ -50,6 +51,7 @@ def check_warmup(
         are under 0.25, under 0.5 and within 10% of one. If the last row is not `ok`, lengthen
         the warm-up.
     """
+    options |= {"half_life": None, "time": None}  # the batch fits forget nothing
     now = online(formula, warmup, ranges=ranges, **options)._now
     first = now.design.extended(warmup, missing=now.missing)[1].rows
     design, encoded = now.design.extended(validation, missing=now.missing)
@@ -63,6 +65,7 @@ def check_warmup(
         for start, end in zip([len(first), *ends], ends, strict=False):
             sums = sums.updated(rows[start:end])
             if end in checkpoints:
+                fit = fit_convex if sums.settings.method == "convex" else fit_mixture
                 batch = fit(design.layout, InMemory(rows[:end]), sums.settings)
                 probes = rows[: end : end // _MOST_PROBES + 1]
                 table[round(sums.n_rows)] = _compare(sums.posterior(), batch, probes)
@@ -74,8 +77,8 @@ def _ends(start: int, stop: int, most: int) -> np.ndarray:
 
 
 def _compare(stream: Posterior, batch: Posterior, rows: Rows) -> dict[str, Any]:
-    ours, theirs = stream.linear(rows)[0], batch.linear(rows)[0]
-    (log_kappa, _), (target, sd) = stream.nodes.log_kappa_moments, batch.nodes.log_kappa_moments
+    ours, theirs = stream.linear(rows), batch.linear(rows)
+    (log_kappa, _), (target, sd) = stream.log_kappa_moments, batch.log_kappa_moments
     row = {
         "linear_distance": np.mean(np.abs(ours.mean - theirs.mean) / theirs.sd),
         "kappa_distance": abs(log_kappa - target) / sd if sd > 1e-12 else 0.0,

@@ -58,6 +58,7 @@ class Training:
     # By smooth: its variables as numbers, then the codes or values of its by=. Empty on Dask.
     smooth_values: dict[str, tuple[Array, ...]]
     columns: dict[str, Column] | None = None  # what `frame` is made from
+    complete: Array | None = None  # which rows of the data are in `rows`; not saved
 
     @cached_property
     def frame(self) -> pd.DataFrame | None:
@@ -204,7 +205,7 @@ def train(
         name: tuple(copies[id(x)] if id(x) in copies else x.copy() for x in arrays)
         for name, arrays in read.items()
     }
-    return Training(design, rows, index, *totals, values, columns or None)
+    return Training(design, rows, index, *totals, values, columns or None, table.complete)
 
 
 def _mapping(given: Any, name: str) -> Mapping[str, Any]:

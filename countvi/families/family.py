@@ -24,6 +24,7 @@ class Sites:
     gradient: Array  # (parts, ...) in the predictors' means
     precision: Array  # (parts, parts, ...): minus twice the derivative in their covariance
     skew: Array  # (parts, ...): minus the expected third derivative
+    n_vague: int = 0  # a pass counts here the rows whose predictors are uncertain
 
 
 class Family:

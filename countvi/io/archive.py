@@ -13,7 +13,7 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -27,9 +27,8 @@ from countvi.memory import check_memory
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-VERSION = 1
-# A change of format raises VERSION, and adds the step from the old version's kind and state here.
-MIGRATIONS: dict[int, Callable[[str, State], State]] = {}
+# A change of format raises VERSION. Each codec knows the states of older versions by their keys.
+VERSION = 2
 
 _FORMAT = "countvi"
 _DOCUMENT = "countvi.json"
@@ -52,7 +51,7 @@ def write(path: FilePath, kind: str, state: State) -> None:
 
 
 def read(path: FilePath) -> tuple[str, State]:
-    """The kind of thing saved, and its state in the current version of the format."""
+    """The kind of thing saved, and its state."""
     with open(os.path.expanduser(path), "rb") as file:
         if file.read(2) != b"PK":
             raise _foreign(path)
@@ -63,9 +62,6 @@ def read(path: FilePath) -> tuple[str, State]:
             kind, state = document["kind"], _decode(document["state"], archive)
             if not (isinstance(kind, str) and isinstance(state, dict)):
                 raise ValueError("it holds no state")
-    with well_formed():
-        for version in range(document["version"], VERSION):
-            state = MIGRATIONS[version](kind, state)
     return kind, state
 
 

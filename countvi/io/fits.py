@@ -5,12 +5,12 @@ from typing import Any
 
 from countvi.arrays import State
 from countvi.design import Training
-from countvi.inference.posterior import Posterior
-from countvi.inference.state import posterior_from_state, posterior_to_state
 from countvi.io.design import column_from_state, column_to_state, design_from_state, design_to_state
 from countvi.io.indexes import index_from_state, index_to_state
+from countvi.io.posterior import posterior_from_state, posterior_to_state
 from countvi.model.partitions import InMemory
 from countvi.model.rows import Band, Membership, Rows
+from countvi.posterior.posterior import Posterior
 
 
 def fit_to_state(training: Training, posterior: Posterior) -> State:
@@ -38,8 +38,7 @@ def fit_from_state(state: State, context: Mapping[str, Any] | None) -> tuple[Tra
         smooth_values={} if kept is None else dict(kept["smooth_values"]),
         columns={name: column_from_state(c) for name, c in (kept or {}).get("frame", ())} or None,
     )
-    posterior = posterior_from_state(state["posterior"], design.layout)
-    _check_posterior(posterior)
+    posterior = posterior_from_state(state["posterior"], design.layout, context)
     if isinstance(training.rows, InMemory):
         _check_rows(training, training.rows.part)
     return training, posterior
@@ -75,29 +74,6 @@ def _rows_from_state(state: State) -> Rows:
         state.get("trials"),
         tuple(state.get("part_offsets", ())),
     )
-
-
-def _check_posterior(posterior: Posterior) -> None:
-    """Members are computed lazily, so a misfit would otherwise show long after the load."""
-    nodes, sites, prior = posterior.nodes, posterior.sites, posterior.prior
-    count, n_atoms, size = len(nodes.weights), len(sites.precisions), prior.structure.n_coefficients
-    shapes = {
-        "kappa_atoms": (posterior.kappa_atoms.shape, posterior.kappa_probs.shape),
-        "log_kappas": (nodes.log_kappas.shape, (count,)),
-        "thetas": (nodes.thetas.shape, (count, prior.variances.size)),
-        "blends": (nodes.blends.shape, (count, len(sites.gradients))),
-        "fixed_means": (nodes.fixed_means.shape, (count, posterior.layout.n_fixed)),
-        "fixed_variances": (nodes.fixed_variances.shape, nodes.fixed_means.shape),
-        "fixed_thirds": (nodes.fixed_thirds.shape, nodes.fixed_means.shape),
-        "centre": (sites.centre.shape, (size,)),
-        "gradients": (sites.gradients.shape[1:], (size,)),
-        "precisions": (sites.precisions.shape, (n_atoms, prior.structure.n_entries)),
-    }
-    for name, (found, wanted) in shapes.items():
-        if found != wanted:
-            raise ValueError(f"{name} has shape {found}, not {wanted}")
-    if posterior.family not in ("negbin", "poisson") or not isinstance(posterior.elbo, float):
-        raise ValueError("the family or the bound cannot be read")
 
 
 def _check_rows(training: Training, rows: Rows) -> None:

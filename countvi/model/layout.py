@@ -169,6 +169,7 @@ class Layout:
     parts: tuple[Part, ...]
     blocks: tuple[Block, ...] = ()
     groups: tuple[GroupEffects, ...] = ()
+    fixed_names: tuple[str, ...] = ()  # of the reported fixed effects, for priors that name one
 
     @property
     def n_fixed(self) -> int:

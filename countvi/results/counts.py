@@ -6,7 +6,9 @@ import numpy as np
 from scipy.special import betainc, gammaincc, ndtr, roots_hermitenorm
 
 from countvi.arrays import Array
-from countvi.inference.sites import saturated
+from countvi.families import FAMILIES
+from countvi.posterior.draws import Draws
+from countvi.posterior.posterior import Posterior
 
 # Past this, exp(η) and the sums made of it would overflow.
 LARGEST_LOG_MEAN = 600.0
@@ -28,22 +30,19 @@ def mean_of(eta: Array) -> Array:
         return np.exp(eta)
 
 
+def kappas(drawn: Draws) -> Array:
+    return np.full(len(drawn.dense), np.inf) if drawn.kappa is None else drawn.kappa
+
+
+def kappa_table(posterior: Posterior) -> tuple[Array, Array]:
+    if posterior.kappa_atoms is None or posterior.kappa_probs is None:
+        return np.full(1, np.inf), np.ones(1)
+    return posterior.kappa_atoms, posterior.kappa_probs
+
+
 def log_likelihood(y: Array, eta: Array, kappa: Array) -> Array:
-    """For η of shape (draws, rows) and a κ for each draw; accurate for huge y and huge κ."""
-    reference = np.maximum(y, 1)
-    distance = np.minimum(eta, LARGEST_LOG_MEAN) - np.log(reference)
-    counts, which_count = np.unique(reference, return_inverse=True)
-    surplus = reference * np.expm1(distance) + (y == 0)
-    if np.isinf(kappa).all():
-        return saturated(counts, None)[which_count] * (y > 0) + y * distance - surplus
-    atoms, which_atom = np.unique(kappa, return_inverse=True)
-    peak = saturated(counts, np.log(atoms)[:, None])[np.ix_(which_atom, which_count)] * (y > 0)
-    # Expanding about the smaller of y and κ leaves no difference of two large numbers.
-    size = kappa[:, None]
-    signed = np.where(y > size, -np.maximum(distance, -LARGEST_LOG_MEAN), distance)
-    smaller, total = np.minimum(y, size), y + size
-    growth = np.where(y == 0, surplus, smaller * np.expm1(signed))
-    return peak + smaller * signed - total * np.log1p(growth / total)
+    family = FAMILIES["poisson" if np.isinf(kappa).all() else "negbin"]
+    return family.log_density(y, eta, np.log(kappa)[:, None], np.ones(1))
 
 
 def sample(eta: Array, kappa: Array, rng: np.random.Generator) -> Array:

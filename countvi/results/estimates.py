@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array
-from countvi.inference.mixture import NormalMixture
 from countvi.memory import check_memory
+from countvi.posterior.marginals import Marginals
 from countvi.results.arguments import tails
 from countvi.results.contrasts import contrast_matrix
+from countvi.results.counts import kappa_table
 from countvi.results.fit import Fit, once
 
 STATISTICS = ("mean", "sd", "lower", "upper")
@@ -48,8 +49,8 @@ def contrast(fit: Fit, combinations: Any, alpha: float) -> pd.DataFrame:
 
 
 def kappa_pmf(fit: Fit) -> pd.Series:
-    atoms = pd.Index(fit.posterior.kappa_atoms, name="kappa", copy=True)
-    return pd.Series(fit.posterior.kappa_probs, atoms, name="probability", copy=True)
+    atoms = pd.Index(kappa_table(fit.posterior)[0], name="kappa", copy=True)
+    return pd.Series(kappa_table(fit.posterior)[1], atoms, name="probability", copy=True)
 
 
 def variance_components(fit: Fit) -> pd.DataFrame:
@@ -110,12 +111,12 @@ def _group_effects(fit: Fit) -> list[Array]:
     ]
 
 
-def describe(mixture: NormalMixture, alpha: float) -> dict[str, Array]:
+def describe(mixture: Marginals, alpha: float) -> dict[str, Array]:
     values = mixture.mean, mixture.sd, *map(mixture.quantile, tails(alpha))
     return dict(zip(STATISTICS, values, strict=True))
 
 
-def prob_positive(mixture: NormalMixture) -> dict[str, Array]:
+def prob_positive(mixture: Marginals) -> dict[str, Array]:
     return {"prob_positive": np.minimum((-mixture).cdf(0.0), 1)}
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 from countvi.arrays import Array
 from countvi.design import Design, Kept, Training
 from countvi.errors import DataError
-from countvi.inference.posterior import Posterior
 from countvi.model.partitions import InMemory
 from countvi.model.rows import Rows
+from countvi.posterior.posterior import Posterior
 
 T = TypeVar("T")
 

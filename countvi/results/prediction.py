@@ -10,12 +10,12 @@ import pandas as pd
 from countvi.arrays import Array, Codes
 from countvi.data.frames import check_fits_partitions
 from countvi.design import Design, Kept, is_dask
-from countvi.inference.posterior import Posterior
-from countvi.inference.sampling import Draws
-from countvi.inference.threads import numerics
 from countvi.memory import check_memory
 from countvi.model.partitions import map_frame
 from countvi.model.rows import Rows
+from countvi.numerics.threads import numerics
+from countvi.posterior.draws import Draws
+from countvi.posterior.posterior import Posterior
 from countvi.results import counts
 from countvi.results.arguments import Seed, check_choice, check_count, check_flag, tails
 from countvi.results.fit import Fit, Target, blocks, once
@@ -77,14 +77,15 @@ class Prediction:
         return self._target.frame(dict(zip(names, columns, strict=True)))
 
     def _mean(self) -> Array:
-        return counts.mean_of(self._posterior.linear_mean(self._target.rows))
+        return counts.mean_of(self._posterior.linear_mean(self._target.rows)[0])
 
     def _ends(self, alpha: float, of_mean: bool, of_count: bool) -> Array:
         posterior, levels = self._posterior, tails(alpha)
         out = np.empty((2 * of_mean + 2 * of_count, len(self._target.rows)))
         with numerics():
             for at, rows in blocks(self._target.rows):
-                eta, log_kappas = posterior.linear(rows)
+                joint = posterior.predictors(rows)
+                eta, log_kappas = joint.marginal(0), joint.log_kappas
                 if of_mean:
                     out[:2, at] = [counts.mean_of(eta.quantile(level)) for level in levels]
                 if of_count:
@@ -154,7 +155,7 @@ def predict_draws(
     drawn = fit.posterior.draw(draws, rng, levels)
     for at, eta in linear_draws(fit.posterior, drawn, target.rows):
         if which == "response":
-            out[:, at] = counts.sample(eta, drawn.kappa, rng)
+            out[:, at] = counts.sample(eta, counts.kappas(drawn), rng)
         else:
             out[:, at] = eta if which == "linear" else counts.mean_of(eta)
     return target.spread(out)
@@ -162,7 +163,7 @@ def predict_draws(
 
 @once
 def fitted_mean(fit: Fit) -> Array:
-    return counts.mean_of(fit.posterior.linear_mean(fit.own_rows().rows))
+    return counts.mean_of(fit.posterior.linear_mean(fit.own_rows().rows)[0])
 
 
 def levels_in(tables: Sequence[Rows]) -> list[Codes]:
@@ -180,12 +181,12 @@ def numbers_a_draw(fit: Fit, levels: Sequence[Codes], for_rows: bool = True) -> 
 
 def linear_draws(posterior: Posterior, drawn: Draws, rows: Rows) -> Iterator[tuple[slice, Array]]:
     """Draws of η, a block of rows at a time."""
-    for at, block in blocks(rows, len(drawn.kappa)):
-        yield at, drawn.linear(block, posterior.layout.transform)
+    for at, block in blocks(rows, len(drawn.dense)):
+        yield at, drawn.linear(block)[0]
 
 
 def _predicted(posterior: Posterior, target: Target, which: str) -> pd.Series:
-    linear = posterior.linear_mean(target.rows)
+    linear = posterior.linear_mean(target.rows)[0]
     return target.series(linear if which == "linear" else counts.mean_of(linear))
 
 

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from countvi.arrays import Array, Codes
-from countvi.inference.mixture import NormalMixture
-from countvi.inference.posterior import Posterior
+from countvi.posterior.marginals import NormalMixture
+from countvi.posterior.posterior import Posterior
 from countvi.results import counts
+from countvi.results.counts import kappa_table
 
 # Components of a row are merged where they share a cell of this size: in the log of their
 # variance on the log scale, and in their mean, measured in sds. Cells are counted from the middle.
@@ -92,7 +93,7 @@ def _poisson_share(log_mean: Array) -> Array:
 
 def _alphas(weights: Array, log_kappas: Array, posterior: Posterior) -> Array:
     """1 / κ, at two points a component where the components hide some of the variance of log κ."""
-    atoms, probs = posterior.kappa_atoms, posterior.kappa_probs
+    atoms, probs = kappa_table(posterior)[0], kappa_table(posterior)[1]
     if len(atoms) == 1:
         return np.repeat(1 / atoms, len(weights))
     whole = probs @ (np.log(atoms) - probs @ np.log(atoms)) ** 2

@@ -10,10 +10,10 @@ import pandas as pd
 
 from countvi.arrays import Array
 from countvi.design import Kept, Training
-from countvi.inference.posterior import Posterior
-from countvi.inference.record import Convergence
 from countvi.io import archive
 from countvi.io.fits import fit_to_state
+from countvi.posterior.posterior import Posterior
+from countvi.posterior.record import Convergence
 from countvi.results import estimates, prediction
 from countvi.results.arguments import Seed
 from countvi.results.curves import bands
@@ -52,7 +52,7 @@ class Results:
     @property
     def family(self) -> str:
         """``"negbin"`` or ``"poisson"``."""
-        return self._fit.posterior.family
+        return self._fit.posterior.likelihood.family.name
 
     @property
     def method(self) -> str:

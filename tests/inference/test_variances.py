@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from countvi.inference.mixture import NormalMixture
+from countvi.posterior.marginals import NormalMixture
 from countvi.inference.variances import Variances
 from countvi.model.layout import Covariance, GroupEffects, Layout, Part
 from tests.inference.designs import covariance

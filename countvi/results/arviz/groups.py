@@ -12,9 +12,9 @@ import xarray as xr
 from countvi._version import __version__
 from countvi.arrays import Array
 from countvi.design import Design
-from countvi.inference.posterior import Posterior
-from countvi.inference.sampling import Draws
 from countvi.model.rows import Rows
+from countvi.posterior.draws import Draws
+from countvi.posterior.posterior import Posterior
 from countvi.results import counts
 from countvi.results.curves.curves import Curves
 from countvi.results.fit import Fit
@@ -67,7 +67,7 @@ def parameters(fit: Fit, drawn: Draws, shape: tuple[int, int], groups: list[int]
     out.add(
         "beta", drawn.dense[:, : layout.n_fixed] @ layout.to_beta.T, ("coef", design.coef_names)
     )
-    if posterior.family != "poisson":
+    if posterior.likelihood.family.name != "poisson":
         out.add("kappa", drawn.kappa)
     if posterior.sd_names:
         out.add("sd", drawn.sd, ("component", posterior.sd_names))
@@ -90,9 +90,9 @@ def observed(name: str, rows: Rows, labels: Any) -> Group:
 def log_likelihood(
     name: str, posterior: Posterior, drawn: Draws, shape: tuple[int, int], rows: Rows, labels: Any
 ) -> Group:
-    values, out = np.empty((len(drawn.kappa), len(rows))), Group(shape)
+    values, out = np.empty((len(drawn.dense), len(rows))), Group(shape)
     for at, eta in linear_draws(posterior, drawn, rows):
-        values[:, at] = counts.log_likelihood(rows.y[at], eta, drawn.kappa)
+        values[:, at] = counts.log_likelihood(rows.y[at], eta, counts.kappas(drawn))
     out.add(name, values, ("obs", labels))
     return out
 
@@ -106,9 +106,9 @@ def new_counts(
     labels: Any,
     rng: np.random.Generator,
 ) -> Group:
-    values, out = np.empty((len(drawn.kappa), len(rows)), np.int64), Group(shape)
+    values, out = np.empty((len(drawn.dense), len(rows)), np.int64), Group(shape)
     for at, eta in linear_draws(posterior, drawn, rows):
-        values[:, at] = _as_integers(counts.sample(eta, drawn.kappa, rng))
+        values[:, at] = _as_integers(counts.sample(eta, counts.kappas(drawn), rng))
     out.add(name, values, ("obs", labels))
     return out
 

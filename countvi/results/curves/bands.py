@@ -11,8 +11,8 @@ import pandas as pd
 from countvi.arrays import Array
 from countvi.design import Curve
 from countvi.errors import DataError
-from countvi.inference.threads import numerics
 from countvi.memory import check_memory
+from countvi.numerics.threads import numerics
 from countvi.results.arguments import check_choice, check_flag, tails
 from countvi.results.counts import mean_of
 from countvi.results.curves.axes import Points

@@ -8,9 +8,9 @@ from scipy.special import chdtr, chdtrc, ndtr
 from countvi.arrays import Array
 from countvi.data.notes import listed
 from countvi.design import Smooth
-from countvi.inference.posterior import Posterior
 from countvi.model.rows import Rows
-from countvi.results.counts import mean_of
+from countvi.posterior.posterior import Posterior
+from countvi.results.counts import kappa_table, mean_of
 from countvi.results.diagnostics.holdout import Holdout, mean_alpha, thinned
 from countvi.results.estimates import edf
 from countvi.results.fit import Fit, weights_of
@@ -92,23 +92,23 @@ def _underdispersion(holdout: Holdout) -> Iterator[str]:
 
 def _kappa_is_unbounded(posterior: Posterior, nobs: float, rows: Rows | None) -> bool:
     """Whether the extra variance, mean / κ, may well be too small to detect, or below 1%."""
-    if len(posterior.kappa_atoms) == 1:
+    if len(kappa_table(posterior)[0]) == 1:
         return False
     mean = root_square = posterior.layout.mean_count
     if rows is not None:
-        squares = mean_of(2 * posterior.linear_mean(rows))
+        squares = mean_of(2 * posterior.linear_mean(rows)[0])
         root_square = np.sqrt(np.average(squares, weights=weights_of(rows)))
     # The first is half the standard error of an estimate of 1 / κ from Poisson counts.
     negligible = max(np.sqrt(0.5 / nobs) / root_square, 0.01 / mean)
-    return bool(posterior.kappa_probs @ (1 / posterior.kappa_atoms < negligible) > 0.05)
+    return bool(kappa_table(posterior)[1] @ (1 / kappa_table(posterior)[0] < negligible) > 0.05)
 
 
 def _overdispersion(holdout: Holdout) -> Iterator[str]:
     """Dean and Lawless's score test of the Poisson family."""
-    if holdout.posterior.family != "poisson":
+    if holdout.posterior.likelihood.family.name != "poisson":
         return
     y, weights = holdout.rows.y, weights_of(holdout.rows)
-    mean = mean_of(holdout.posterior.linear_mean(holdout.rows))
+    mean = mean_of(holdout.posterior.linear_mean(holdout.rows)[0])
     excess = weights @ ((y - mean) ** 2 - y)
     ratio = 1 + excess / (weights @ mean)
     if excess > _DISPERSION_SCORE * np.sqrt(2 * weights @ mean**2) and ratio > _LEAST_DISPERSION:
@@ -129,7 +129,9 @@ def _excess_zeros(holdout: Holdout) -> Iterator[str]:
         return
     scores = [*holdout.scores, chance * _scaled_error(holdout)]
     if _chance_of_mean((y == 0) - chance, np.array(scores), weights) < ZEROS_LEVEL:
-        overdispersed = "family='negbin', " * (holdout.posterior.family == "poisson")
+        overdispersed = "family='negbin', " * (
+            holdout.posterior.likelihood.family.name == "poisson"
+        )
         yield (
             f"There are more zeros than the model predicts: {100 * observed:.3g}% of the counts, "
             f"against {100 * expected:.3g}%. Try {overdispersed}a predictor or a random effect "

@@ -9,18 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.inference import sites
-from countvi.inference.mixture import NormalMixture
-from countvi.inference.posterior import Posterior
-from countvi.inference.threads import numerics
+from countvi.families.likelihood import Likelihood
 from countvi.model.rows import Rows
+from countvi.numerics.threads import numerics
+from countvi.posterior.marginals import NormalMixture
+from countvi.posterior.posterior import Posterior
+from countvi.results.counts import kappa_table
 from countvi.results.fit import blocks, weights_of
 from countvi.results.predictive import Predictive
 
 # Past this share of its own precision, what is left of a row is a difference of two near equals.
 _MOST_LEVERAGE = 0.9
 _SMALLEST_TAIL = 1e-15
-_STEP = 0.01
 
 
 @dataclass(frozen=True)
@@ -68,38 +68,34 @@ def thinned(rows: Rows, most: int) -> tuple[Array, Rows]:
 
 def mean_alpha(posterior: Posterior) -> float:
     """The posterior mean of 1 / κ."""
-    return float(posterior.kappa_probs @ (1 / posterior.kappa_atoms))
+    return float(kappa_table(posterior)[1] @ (1 / kappa_table(posterior)[0]))
 
 
 def _log_kappa(posterior: Posterior) -> Array:
-    return np.array([posterior.nodes.weights @ posterior.nodes.log_kappas])
+    return np.array([posterior.log_kappa_moments[0]])
 
 
 def _without_own(posterior: Posterior, rows: Rows, fitted: bool) -> Array:
-    eta = posterior.linear(rows)[0]
+    eta = posterior.linear(rows)
     mean, variance = eta.mean, eta.sd**2
-    rule = sites.rule_for(posterior.family, posterior.method)
-    own = rule(rows.y, mean, variance, _log_kappa(posterior))
-    scores = [own.gradient]
-    if own.kappa_slope is not None and len(posterior.kappa_atoms) > 1:
-        scores.append(own.kappa_slope + _saturated_slope(rows.y, _log_kappa(posterior)))
+    likelihood, log_kappa = Likelihood(posterior.likelihood.family), _log_kappa(posterior)
+    trials = np.ones(len(rows)) if rows.trials is None else rows.trials
+    own = likelihood.sites(rows.y, trials, mean[None, None], variance[None, None, None], log_kappa)
+    scores = [own.gradient[0, 0]]
+    if len(kappa_table(posterior)[0]) > 1:
+        scores.append(
+            own.value[1, 0] + likelihood.saturated(rows.y, log_kappa.repeat(len(rows)))[1]
+        )
     if not fitted:
         return np.array([mean, variance, *scores])
     share = np.minimum(weights_of(rows), 1)
-    leverage = share * own.precision * variance
+    leverage = share * own.precision[0, 0, 0] * variance
     variance = variance / (1 - np.minimum(leverage, _MOST_LEVERAGE))
-    mean = mean - variance * share * own.gradient
+    mean = mean - variance * share * own.gradient[0, 0]
     if rows.groups and (alone := leverage > _MOST_LEVERAGE).any():
-        fresh = posterior.linear(_in_new_groups(posterior, rows[alone]))[0]
+        fresh = posterior.linear(_in_new_groups(posterior, rows[alone]))
         mean[alone], variance[alone] = fresh.mean, fresh.sd**2
     return np.array([mean, variance, *scores])
-
-
-def _saturated_slope(y: Array, log_kappa: Array) -> Array:
-    """The derivative in log κ of the part of the log-likelihood that the sites leave out."""
-    steps = log_kappa + np.array([[-_STEP], [_STEP]])
-    below, above = sites.saturated(np.maximum(y, 1), steps)
-    return (above - below) / (2 * _STEP) * (y > 0)
 
 
 def _in_new_groups(posterior: Posterior, rows: Rows) -> Rows:

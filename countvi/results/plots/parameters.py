@@ -24,7 +24,7 @@ _FEW_ATOMS = 12
 
 
 def plot_kappa(fit: Fit, ax: Any) -> Figure:
-    if fit.posterior.family == "poisson":
+    if fit.posterior.likelihood.family.name == "poisson":
         raise ValueError("The Poisson family has no κ to plot. Fit with family='negbin'.")
     pmf = kappa_pmf(fit)
     figure, (ax,) = canvas.panels(1, ax)

@@ -45,7 +45,7 @@ def summary(fit: Fit, alpha: float, rate_ratios: bool) -> Summary:
             aligns = "".join("l" if at == 0 or h == "kind" else "r" for at, h in enumerate(headers))
             tables.append(Table(cells, headers, aligns))
     return Summary(
-        f"Bayesian {_FAMILIES[fit.posterior.family]} regression",
+        f"Bayesian {_FAMILIES[fit.posterior.likelihood.family.name]} regression",
         fit.design.formula,
         tables,
         notes(fit),
@@ -75,7 +75,7 @@ def _facts(fit: Fit) -> list[list[str]]:
     design, training = fit.design, fit.training
     model = [
         ("Response:", design.response),
-        ("Variance:", _VARIANCES[fit.posterior.family]),
+        ("Variance:", _VARIANCES[fit.posterior.likelihood.family.name]),
         ("Link:", "log"),
         ("Method:", fit.posterior.method),
         ("Priors:", "default" if _has_default_priors(fit) else "as given"),
@@ -150,7 +150,7 @@ def _variance_rows(fit: Fit, levels: list[float]) -> list[list[list[str]]]:
     posterior = fit.posterior
     if not posterior.sd_names:
         return [[], [], []]
-    sds, correlations = posterior.describe_variances(np.array(levels))
+    sds, correlations, _ = posterior.describe_variances(np.array(levels))
     rows = list(_labelled(posterior.sd_names, sds))
     # The blocks come first. Those of a given Z are no smooths.
     count = len(fit.design.layout.blocks) * bool(fit.design.smooths)
@@ -163,7 +163,7 @@ def _labelled(names: list[str], columns: Array) -> Iterator[list[str]]:
 
 
 def _dispersion(fit: Fit, levels: list[float]) -> Iterator[list[str]]:
-    if fit.posterior.family == "poisson":
+    if fit.posterior.likelihood.family.name == "poisson":
         return
     pmf = kappa_pmf(fit)
     atoms, (median, low, high) = pmf.index.to_numpy(), kappa_quantiles(pmf, levels)

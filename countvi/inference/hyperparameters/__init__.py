@@ -1,0 +1,1 @@
+"""The posterior of the variance parameters θ: its shape, and the integral over it."""

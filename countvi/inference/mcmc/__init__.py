@@ -1,0 +1,1 @@
+"""Exact sampling, in the coordinates in which the default fit is standard Normal."""

@@ -1,0 +1,1 @@
+"""Symmetric matrices with a dense corner and a sparse block, and their factorisations."""

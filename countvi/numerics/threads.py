@@ -1,0 +1,107 @@
+"""How many threads the solver's arithmetic uses."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _Blas:
+    """Holds BLAS to one thread while any thread is inside, and then puts it back as it was.
+
+    NumPy and SciPy each bring a BLAS, and their threads spin against each other between calls.
+    On two cores that made fits slower at every size tried, by up to four times.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), list[int]()
+        self.before: list[int] = []
+
+    def enter(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.before = [library.get_num_threads() for library in _libraries()]
+                self.limit([1] * len(self.before))
+            self.users.append(threading.get_ident())
+
+    def leave(self) -> None:
+        with self.lock:
+            self.users.remove(threading.get_ident())
+            if not self.users:
+                self.limit(self.before)
+
+    def limit(self, counts: list[int]) -> None:
+        for library, count in zip(_libraries(), counts, strict=False):
+            library.set_num_threads(count)
+
+    def forked(self) -> None:
+        self.lock = threading.Lock()
+        self.users = [user for user in self.users if user == threading.get_ident()]
+
+
+_BLAS = _Blas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_BLAS.forked)
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """One BLAS thread, and no floating-point warnings: the solver checks that it stays finite."""
+    _BLAS.enter()
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _BLAS.leave()
+
+
+@contextmanager
+def threaded_blas() -> Iterator[None]:
+    """Around one large dense factorisation, unless another fit is running beside this one."""
+    alone = set(_BLAS.users) == {threading.get_ident()}
+    if alone:
+        _BLAS.limit([n_threads()] * len(_BLAS.before))
+    try:
+        yield
+    finally:
+        if alone:
+            _BLAS.limit([1] * len(_BLAS.before))
+
+
+def n_threads() -> int:
+    """COUNTVI_THREADS; or else the limit on BLAS, which joblib, Dask and threadpoolctl set."""
+    if given := os.environ.get("COUNTVI_THREADS"):
+        if not given.isdecimal() or int(given) < 1:
+            raise ValueError(f"COUNTVI_THREADS must be a positive whole number, not {given!r}.")
+        return int(given)
+    limits = _BLAS.before if _BLAS.users else [each.get_num_threads() for each in _libraries()]
+    return min(limits, default=os.cpu_count() or 1)
+
+
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The results, in order. No thread outlives the call, so a later fork is safe."""
+    if len(items) < 2 or (count := min(n_threads(), len(items))) < 2:
+        return list(map(function, items))
+
+    def quietly(item: Item) -> Result:
+        with np.errstate(all="ignore"):
+            return function(item)
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(quietly, items))
+
+
+@cache
+def _libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found)
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers

@@ -1,0 +1,106 @@
+"""The compiled products with the design.
+
+A row touches a few neighbouring columns of each run, so its entries of a matrix are rectangles,
+one for each pair of runs. Each kernel handles one run, or one pair, on the rows from `low` on. The
+first axis of vectors, matrices and values by row is a batch.
+"""
+
+import numpy as np
+
+from countvi.arrays import Array, Codes
+from countvi.numerics.compiler import kernel
+
+
+@kernel
+def add_means(
+    vector: Array, start: int, codes: Codes, step: int, x: Array, low: int, out: Array
+) -> None:
+    """out += xᵀ vector[start + step × code :]."""
+    for b in range(len(out)):
+        own, target, here = vector[b], out[b], codes[low:]
+        for a in range(len(x)):
+            values = x[a, low:]
+            for i in range(len(target)):
+                target[i] += values[i] * own[np.uintp(start + a + step * here[i])]
+
+
+@kernel
+def add_to_vector(
+    vector: Array, start: int, codes: Codes, step: int, x: Array, low: int, weights: Array
+) -> None:
+    """The transpose of `add_means`."""
+    for b in range(len(weights)):
+        own, source, here = vector[b], weights[b], codes[low:]
+        for i in range(len(source)):
+            first, row = start + step * here[i], np.uintp(low + i)
+            for a in range(len(x)):
+                own[np.uintp(first + a)] += x[a, row] * source[i]
+
+
+@kernel
+def add_forms(
+    matrix: Array,
+    shape: tuple[int, int, int, int],
+    x_codes: Codes,
+    z_codes: Codes,
+    x: Array,
+    z: Array,
+    low: int,
+    scale: float,
+    out: Array,
+) -> None:
+    """out += scale × xᵀ M z. `shape` is M's first cell, its steps with each code, and its stride."""
+    start, x_step, z_step, stride = shape
+    for b in range(len(out)):
+        own, target = matrix[b], out[b]
+        for i in range(len(target)):
+            row, total = np.uintp(low + i), 0.0
+            first = start + x_step * x_codes[row] + z_step * z_codes[row]
+            if len(z) == 4:  # a cubic spline's
+                z0, z1, z2, z3 = z[0, row], z[1, row], z[2, row], z[3, row]
+                for a in range(len(x)):
+                    at = first + a * stride
+                    early = own[np.uintp(at)] * z0 + own[np.uintp(at + 1)] * z1
+                    late = own[np.uintp(at + 2)] * z2 + own[np.uintp(at + 3)] * z3
+                    total += x[a, row] * (early + late)
+            else:
+                for a in range(len(x)):
+                    inner = 0.0
+                    for c in range(len(z)):
+                        inner += own[np.uintp(first + a * stride + c)] * z[c, row]
+                    total += x[a, row] * inner
+            target[i] += scale * total
+
+
+@kernel
+def add_to_matrix(
+    matrix: Array,
+    shape: tuple[int, int, int, int],
+    x_codes: Codes,
+    z_codes: Codes,
+    x: Array,
+    z: Array,
+    low: int,
+    scale: float,
+    weights: Array,
+) -> None:
+    """The transpose of `add_forms`: M += scale × weight × x zᵀ."""
+    start, x_step, z_step, stride = shape
+    for b in range(len(weights)):
+        own, source = matrix[b], weights[b]
+        for i in range(len(source)):
+            row, weight = np.uintp(low + i), scale * source[i]
+            first = start + x_step * x_codes[row] + z_step * z_codes[row]
+            if len(z) == 4:
+                z0, z1, z2, z3 = z[0, row], z[1, row], z[2, row], z[3, row]
+                for a in range(len(x)):
+                    at, value = first + a * stride, weight * x[a, row]
+                    own[np.uintp(at)] += value * z0
+                    own[np.uintp(at + 1)] += value * z1
+                    own[np.uintp(at + 2)] += value * z2
+                    own[np.uintp(at + 3)] += value * z3
+            else:
+                for a in range(len(x)):
+                    value = weight * x[a, row]
+                    for c in range(len(z)):
+                        own[np.uintp(first + a * stride + c)] += value * z[c, row]

@@ -1,0 +1,1 @@
+"""The fitted posterior, a mixture of Normals or MCMC draws, behind one interface."""
