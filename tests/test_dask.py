@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import countvi
-from countvi.inference.sources import PartitionedSource
+from countvi.passes.sources import Partitions
 from tests.data import distance, frame, log_kappa
 
 FORMULA = "y ~ scale(x) + f + s(t, k=8) + (1 | g) + (1 | h) + offset(log(e))"
@@ -50,7 +50,7 @@ def test_a_dask_fit_is_the_in_memory_fit(data, scheduler, formula, method):
 def test_a_fit_on_a_cluster_survives_the_loss_of_a_worker(data, monkeypatch):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
     with LocalCluster(**options, dashboard_address=None) as cluster, Client(cluster) as client:
-        sums, calls = PartitionedSource.sums, []
+        sums, calls = Partitions.sums, []
 
         def with_a_loss(source, request):
             calls.append(set(client.nthreads()))
@@ -59,7 +59,7 @@ def test_a_fit_on_a_cluster_survives_the_loss_of_a_worker(data, monkeypatch):
                 client.run(_die_soon, workers=[min(calls[-1])])
             return sums(source, request)
 
-        monkeypatch.setattr(PartitionedSource, "sums", with_a_loss)
+        monkeypatch.setattr(Partitions, "sums", with_a_loss)
         fit = countvi.glmm(FORMULA, partitioned(data))
     assert not calls[0] <= calls[-1]
     assert_same(fit, countvi.glmm(FORMULA, data), data)

@@ -14,8 +14,8 @@ from scipy.special import logsumexp, roots_hermitenorm, softmax
 
 import countvi
 from benchmarks import simulate
-from countvi.inference import integration
-from countvi.inference.sources import MemorySource
+from countvi.inference.hyperparameters import integration
+from countvi.passes.sources import Partitions
 from tests.data import distance, frame, log_kappa
 
 SCORER = Path(__file__).parents[2] / "shared" / "tools" / "score.py"
@@ -227,7 +227,7 @@ def test_ctrl_c_leaves_nothing_behind(monkeypatch):
         raise KeyboardInterrupt
 
     before = threadpool_info(), np.geterr()
-    monkeypatch.setattr(MemorySource, "sums", interrupt)
+    monkeypatch.setattr(Partitions, "sums", interrupt)
     with pytest.raises(KeyboardInterrupt):
         countvi.glmm("y ~ x", pd.DataFrame(frame()), progress=True)
     assert (threadpool_info(), np.geterr()) == before
@@ -244,7 +244,7 @@ def test_a_level_with_few_events_has_its_log_gamma_posterior(source, monkeypatch
     elif source == "dask":
         data = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=3)
     elif source == "thinned":
-        monkeypatch.setattr("countvi.inference.lopsided._MOST_CELLS", 2000)
+        monkeypatch.setattr("countvi.inference.corrections.skew_directions._MOST_CELLS", 2000)
     flat = countvi.Priors(sigma_beta=1e3)
     fit = countvi.glmm("y ~ 0 + f", data, family="poisson", priors=flat, **options)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import countvi
 from benchmarks import simulate
 from countvi.design import learn
-from countvi.inference.lattice import Lattice
+from countvi.inference.online.past_rows import PastRows
 from tests import paper
 from tests.data import distance, frame, linear, log_kappa
 
@@ -127,7 +127,7 @@ def test_an_update_is_all_or_nothing(tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Lattice, "absorb", interrupt)
+    monkeypatch.setattr(PastRows, "absorb", interrupt)
     with pytest.raises(KeyboardInterrupt):
         stream.update(rest)
     stream.update(rest[:0])

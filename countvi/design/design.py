@@ -77,7 +77,7 @@ class Design:
 
     @cached_property
     def coef_names(self) -> tuple[str, ...]:
-        return tuple(name for p in self.predictors for name in p.coef_names(p.fixed.whitening.kept))
+        return self.layout.fixed_names
 
     @property
     def aliased(self) -> tuple[str, ...]:

@@ -89,7 +89,8 @@ def layout_of(
     )
     columns, bands, blocks = laid_out(predictors, block_scales)
     to_beta = each[0] if len(each) == 1 else block_diag(*each)
-    return Layout(columns, bands, to_beta, centre, mean_count, parts, blocks, groups)
+    names = tuple(name for p in predictors for name in p.coef_names(p.fixed.whitening.kept))
+    return Layout(columns, bands, to_beta, centre, mean_count, parts, blocks, groups, names)
 
 
 def rows_of(

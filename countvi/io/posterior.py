@@ -48,7 +48,7 @@ _SITES = Codec(FrozenSites, "centre precisions gradients skews")
 _DIRECTIONS = Codec(SkewDirections, "combinations skewness")
 _NODES = Codec(Nodes, "weights log_kappas thetas blends means fixed_variances fixed_thirds")
 _WISHARTS = Codec(InverseWisharts, "weights atoms n_atoms thetas")
-_SMOOTHED = Codec(SmoothedNodes, "scores sobol")
+_SMOOTHED = Codec(SmoothedNodes, "scores")
 _TRANSPORT = Codec(
     Transport, "masses parameters saturates tables", modes="ridge", regressions="drags"
 )

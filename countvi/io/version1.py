@@ -23,8 +23,7 @@ def posterior(state: State, prior: Prior) -> State:
     with np.errstate(all="ignore"):
         batches = condition(prior, frozen, nodes["blends"], nodes["thetas"])
         means = np.concatenate([batch.means for _, batch in batches])
-    hyper = state["hyper"] | {"sobol": True}
-    return state | {"sites": sites, "nodes": nodes | {"means": means}, "hyper": hyper}
+    return state | {"sites": sites, "nodes": nodes | {"means": means}}
 
 
 def reordered(arrays: State, structure: Structure) -> State:

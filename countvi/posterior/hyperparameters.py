@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from countvi.arrays import Array
-from countvi.numerics.lattice_rule import normal_scores, whitened
+from countvi.numerics.sobol import normal_scores
 from countvi.penalties.prior import Prior
 from countvi.posterior.transport import Transport
 
@@ -53,7 +53,6 @@ class SmoothedNodes:
     transport: Transport
     scores: Array
     weights: Array
-    sobol: bool = False  # fits from version 1 of the format were described on Sobol points
 
     def masses(self) -> Array:
         centres, root = self._kernel
@@ -67,9 +66,7 @@ class SmoothedNodes:
         return self._at(nodes, rng.standard_normal((count, self.scores.shape[1])))
 
     def describe(self, prior: Prior, levels: Array) -> Array:
-        scores = (_sobol_scores if self.sobol else normal_scores)(
-            N_POINTS, self.scores.shape[1] + 1
-        )
+        scores = normal_scores(N_POINTS, self.scores.shape[1] + 1)
         nodes = np.searchsorted(np.cumsum(self.weights)[:-1], ndtr(scores[:, 0]))
         return describe_sample(prior.reported(self._at(nodes, scores[:, 1:]).thetas), levels)
 
@@ -95,10 +92,3 @@ def describe_sample(sample: Array, levels: Array) -> Array:
     low, share = np.floor(place).astype(int), (place % 1)[:, None]
     high = np.minimum(low + 1, len(sample) - 1)
     return np.vstack([ordered.mean(0), ordered[low] * (1 - share) + ordered[high] * share])
-
-
-def _sobol_scores(count: int, dimension: int) -> Array:
-    from scipy.stats import qmc
-
-    cells = qmc.Sobol(dimension, seed=np.random.default_rng(1)).random(count)
-    return whitened(ndtri((np.floor(cells * count) + 0.5) / count))

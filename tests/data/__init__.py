@@ -33,7 +33,7 @@ def log_kappa(fit):
 
 def linear(fit, data):
     """The posterior mean and sd of the linear predictor."""
-    eta = fit._posterior.linear(fit._training.design.encode(data).rows)[0]
+    eta = fit._posterior.linear(fit._training.design.encode(data).rows)
     return eta.mean, eta.sd
 
 

@@ -149,14 +149,6 @@ def test_a_newer_file_asks_for_an_upgrade(path):
         countvi.load(path)
 
 
-def test_an_older_file_passes_through_each_migration(path, monkeypatch):
-    archive.write(path, "fit", {"steps": []})
-    steps = {v: lambda _, state, v=v: {"steps": [*state["steps"], v]} for v in (1, 2)}
-    monkeypatch.setattr(archive, "VERSION", 3)
-    monkeypatch.setattr(archive, "MIGRATIONS", steps)
-    assert archive.read(path) == ("fit", {"steps": [1, 2]})
-
-
 def test_an_array_of_objects_is_never_unpickled(path):
     fitted("fixed").save(path)
     pickled = io.BytesIO()

@@ -1,4 +1,4 @@
-"""Integrates over κ and θ by importance sampling on lattice nodes, at next to no cost in passes."""
+"""Integrates over κ and θ by importance sampling on Sobol nodes, at next to no cost in passes."""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,7 @@ from countvi.inference.hyperparameters import separable
 from countvi.inference.hyperparameters.exploration import Exploration
 from countvi.inference.kappa_path import KappaPath, cover
 from countvi.inference.optimizer import ascend
-from countvi.numerics.lattice_rule import normal_scores
+from countvi.numerics.sobol import normal_scores
 from countvi.posterior.frozen_sites import (
     FrozenSites,
     SkewDirections,
@@ -91,7 +91,9 @@ class Integrand:
         log_weights = np.vecdot(scores, scores) / 2 + np.linalg.slogdet(root)[1]
         scores = centre + scores @ root.T
         if elbo.prior.separable:
-            scores = np.hstack([scores, normal_scores(count, elbo.prior.size + 1)[:, joint:]])
+            # A Latin hypercube, since Sobol points repeat themselves in so many dimensions.
+            strata = normal_scores(count, 1).repeat(elbo.prior.size + 1 - joint, axis=1)
+            scores = np.hstack([scores, np.random.default_rng(0).permuted(strata, axis=0)])
         atoms, (moves, log_slopes) = transport.atoms(scores), transport.moves(scores)
         log_weights += (log_slopes[:, : joint - 1] + np.log(2 * np.pi) / 2).sum(1) - scores[
             :, 0

@@ -67,7 +67,7 @@ def parameters(fit: Fit, drawn: Draws, shape: tuple[int, int], groups: list[int]
     out.add(
         "beta", drawn.dense[:, : layout.n_fixed] @ layout.to_beta.T, ("coef", design.coef_names)
     )
-    if posterior.likelihood.family.name != "poisson":
+    if drawn.kappa is not None:
         out.add("kappa", drawn.kappa)
     if posterior.sd_names:
         out.add("sd", drawn.sd, ("component", posterior.sd_names))
