@@ -11,6 +11,7 @@ nav:
   - formulas.md
   - priors.md
   - prediction.md
+  - effects.md
   - arviz.md
   - streams.md
   - coming-from.md

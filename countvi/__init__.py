@@ -6,7 +6,7 @@ from countvi.fitting import fit_matrices, glmm
 from countvi.loading import load
 from countvi.posterior.record import Convergence
 from countvi.priors import Priors
-from countvi.results import Prediction, Results
+from countvi.results import Estimates, Prediction, Results, compare
 from countvi.streaming import Stream, online
 from countvi.warmup import check_warmup
 
@@ -15,6 +15,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Estimates",
     "FormulaError",
     "Prediction",
     "Priors",
@@ -22,6 +23,7 @@ __all__ = [
     "Stream",
     "__version__",
     "check_warmup",
+    "compare",
     "fit_matrices",
     "glmm",
     "load",

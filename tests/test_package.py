@@ -56,7 +56,7 @@ def test_the_public_names_are_those_of_the_api_page():
     assert documented == set(countvi.__all__) - {"__version__"}
 
 
-@pytest.mark.parametrize("name", ["Results", "Stream", "Prediction"])
+@pytest.mark.parametrize("name", ["Results", "Stream", "Prediction", "Estimates"])
 def test_the_public_members_are_those_of_the_api_page(name):
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     listed = re.search(rf"^\| `{name}` \| (.*) \|$", page, re.M)[1]

@@ -3,7 +3,7 @@
 What needs matplotlib, statsmodels or ArviZ is imported when it is called.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -16,8 +16,12 @@ from countvi.posterior.posterior import Posterior
 from countvi.posterior.record import Convergence
 from countvi.results import estimates, prediction
 from countvi.results.arguments import Seed
+from countvi.results.comparison.density import score
 from countvi.results.curves import bands
 from countvi.results.diagnostics import residuals
+from countvi.results.effects.estimates import Estimates
+from countvi.results.effects.means import effects, means
+from countvi.results.effects.request import Request
 from countvi.results.fit import Fit
 from countvi.results.prediction import Prediction
 
@@ -284,6 +288,125 @@ class Results:
         return prediction.predict_draws(
             self._fit, data, which, draws, seed, random_effects, offset, exposure, trials
         )
+
+    def means(
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        data: Any = None,
+        grid: str = "observed",
+        which: str = "mean",
+        random_effects: Kept = True,
+        exposure: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        draws: int = 4000,
+        seed: Seed = 0,
+    ) -> Estimates:
+        """Adjusted means: predictions averaged over rows, draw by draw.
+
+        Parameters
+        ----------
+        variables
+            Columns that are set to each of their values in every row, in every term and part:
+            all levels, or a grid for a number with more than 30 values.
+        by
+            Columns that split the rows by their own values.
+        at
+            Values by column, for `variables` or for others that are to be set too.
+        data
+            The rows to average over. By default, those that were fitted. Weights count.
+        grid
+            ``"balanced"`` is emmeans' average, on the link scale: other factors' levels count
+            equally, numbers and offsets are at their means, and group effects are zero.
+        which
+            As in `predict`.
+        random_effects
+            As in `predict`, or ``"average"`` to integrate over the distribution of the groups.
+        exposure, offset, trials
+            As in `predict`. ``exposure=1`` gives rates, also where the fit had an offset instead.
+        draws
+            The number of posterior draws.
+        seed
+            An integer or a NumPy generator.
+
+        Returns
+        -------
+        Estimates
+            A mean that needs an empty cell of an interaction is NaN, with a warning.
+        """
+        extras = {"offset": offset, "exposure": exposure, "trials": trials}
+        options = by, at, data, grid, which, random_effects, extras, draws, seed
+        return means(Request(self._fit, variables, *options))
+
+    def effects(
+        self,
+        variable: str,
+        *,
+        scale: str = "difference",
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        data: Any = None,
+        grid: str = "observed",
+        which: str = "mean",
+        random_effects: Kept = True,
+        exposure: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        draws: int = 4000,
+        seed: Seed = 0,
+    ) -> Estimates:
+        """The average effect of one variable, as a comparison of `means`.
+
+        Parameters
+        ----------
+        variable
+            A factor's levels are each compared with the first, or with the first in `at`. A number
+            gives the slope of the mean for a unit (a day, for time): at each row's own value, or
+            at each of its values in `at`.
+        scale
+            ``"difference"``, or ``"ratio"``: for a number, exp of the slope of the log mean.
+        by, at, data, grid, which, random_effects, exposure, offset, trials, draws, seed
+            As in `means`.
+
+        Returns
+        -------
+        Estimates
+        """
+        extras = {"offset": offset, "exposure": exposure, "trials": trials}
+        options = by, at, data, grid, which, random_effects, extras, draws, seed
+        return effects(Request(self._fit, variable, *options), scale)
+
+    def score(
+        self,
+        data: Any,
+        *,
+        random_effects: Kept = True,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        weights: Any = None,
+    ) -> float:
+        """The mean log predictive density of new rows. Higher is better.
+
+        Parameters
+        ----------
+        data
+            Held-out rows, with their response. For the fitted rows, use `countvi.compare`.
+        random_effects, offset, exposure, trials
+            As in `predict`. The effect of an unseen level is integrated out, row by row.
+        weights
+            Frequency weights. By default, the column that the fit used, if `data` has it.
+
+        Returns
+        -------
+        float
+            By quadrature, so it needs no seed.
+        """
+        extras = {"offset": offset, "exposure": exposure, "trials": trials, "weights": weights}
+        return score(self._fit, data, random_effects, extras)
 
     def smooth(
         self,

@@ -1,0 +1,118 @@
+"""Times means and effects, and measures the error of their shortcuts for large data.
+
+Usage: python benchmarks/effects.py [--rows 1000000] [--salamanders FILE] [STUDY ...]
+
+FILE is glmmTMB's Salamanders as CSV. Without it, simulated counts of the same shape stand in.
+"""
+
+import argparse
+import time
+import tracemalloc
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import countvi
+from countvi.results.effects import scenarios
+
+MODELS = {
+    "fixed": ("y ~ f * x + z", 1, {}),
+    "smooth, 1,000 groups": ("y ~ f + s(x) + z + (1 | g)", 1_000, {}),
+    "smooth, groups of 10": ("y ~ f + s(x) + z + (1 | g)", None, {}),
+    "curves by level": ("y ~ s(x, by=f) + z + (1 | g)", 1_000, {}),
+    "zero-inflated": ("y ~ f + x + (1 | g)", 1_000, {"zi": "~ f + z"}),
+}
+
+
+def simulated(name, n):
+    (formula, levels, options), rng = MODELS[name], np.random.default_rng(0)
+    levels = levels or n // 10
+    x, z, f, g = *rng.random((2, n)), rng.integers(4, size=n), rng.integers(levels, size=n)
+    eta = 0.5 + 0.2 * f + np.sin(4 * x) + 0.3 * z + rng.normal(0, 0.5, levels)[g]
+    y = rng.poisson(rng.gamma(4, np.exp(eta) / 4)) * (rng.random(n) > 0.3 * bool(options))
+    data = pd.DataFrame({"y": y, "x": x, "z": z, "g": g, "f": np.array(list("abcd"))[f]})
+    return countvi.glmm(formula, data, progress=False, **options)
+
+
+def calls(fit):
+    return {
+        'means("f")': partial(fit.means, "f"),
+        'means("x")': partial(fit.means, "x"),
+        'effects("f")': partial(fit.effects, "f"),
+        'effects("x")': partial(fit.effects, "x"),
+    }
+
+
+def measured(call):
+    """Memory is traced in a second run, since tracing slows it."""
+    start = time.perf_counter()
+    call().summary_frame()
+    seconds = time.perf_counter() - start
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return {"seconds": round(seconds, 3), "MB": round(peak / 1e6)}
+
+
+def small(options):
+    """Seconds and added MB on 644 rows: 7 species at 23 sites, on 4 visits."""
+    if options.salamanders:
+        data = pd.read_csv(options.salamanders)
+    else:
+        rng, (species, site, _) = np.random.default_rng(0), np.indices((7, 23, 4)).reshape(3, -1)
+        mean = np.exp(rng.normal(0, 0.7, 7)[species] + rng.normal(0, 0.5, 23)[site] - site % 2)
+        data = pd.DataFrame({"spp": species.astype(str), "mined": site % 2 == 1, "site": site})
+        data = data.assign(count=rng.poisson(rng.exponential(mean)), DOY=rng.random(644))
+    table = {}
+    for terms, zi in [
+        ("spp + mined", None),
+        ("spp * mined + s(DOY)", None),
+        ("spp + mined", "~ mined"),
+    ]:
+        fit = countvi.glmm(f"count ~ {terms} + (1 | site)", data, zi=zi)
+        fit.means(draws=10)  # loads the kernels
+        table[terms, zi or ""] = measured(partial(fit.means, "spp", by="mined"))
+    return pd.DataFrame(table).T
+
+
+def large(options):
+    """Seconds and added MB on many rows, with 4,000 draws."""
+    table = {}
+    for name in MODELS:
+        for text, call in calls(simulated(name, options.rows)).items():
+            table[name, text] = measured(call)
+    return pd.DataFrame(table).T
+
+
+def error(options):
+    """From sampling rows: the worst estimate's root mean square error, in posterior sds."""
+    table, usual = {}, scenarios.MOST_PREDICTIONS
+    for name in MODELS:
+        for text, call in calls(simulated(name, options.rows)).items():
+            at = {"x": [0.1, 0.5, 0.9]} if text == 'means("x")' else None
+            # The sample of rows is the one that the default draws and grid would get.
+            made = min(4000, scenarios.MOST_EFFECTS // (MODELS[name][1] or options.rows // 10))
+            scenarios.MOST_PREDICTIONS = usual * 40 // made * (3 if at else 25) // 25
+            sampled = call(at=at, draws=40).draws
+            scenarios.MOST_PREDICTIONS = 10**15
+            exact = call(at=at, draws=40).draws
+            table[name, text] = np.sqrt(((sampled - exact) ** 2).mean(0) / exact.var(0)).max()
+    scenarios.MOST_PREDICTIONS = usual
+    return pd.Series(table).unstack().round(4)
+
+
+def main():
+    studies = {study.__name__: study for study in (small, large, error)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
+    parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--salamanders", metavar="FILE")
+    options = parser.parse_args()
+    for name in options.studies or studies:
+        print(studies[name].__doc__, studies[name](options).to_string(), sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

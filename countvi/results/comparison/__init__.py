@@ -1,0 +1,1 @@
+"""How well a model predicts: rows that are new, and rows that are left out in turn."""

@@ -1,0 +1,1 @@
+"""Adjusted means and their comparisons: predictions averaged over rows, draw by draw."""

@@ -1,0 +1,82 @@
+"""`Results.means` and `Results.effects`."""
+
+from math import prod
+
+import numpy as np
+
+from countvi.memory import check_memory
+from countvi.results.arguments import check_choice
+from countvi.results.effects.estimates import Estimates, compared
+from countvi.results.effects.population import Columns, crossed, taken
+from countvi.results.effects.request import Request, names_in
+from countvi.results.effects.variables import either_side
+
+
+def means(request: Request) -> Estimates:
+    values = {name: request.values(name) for name in request.names}
+    scenarios, grid = request.scenarios(request.names), _grid(request, values)
+    draws = scenarios.means(_settings(grid), request.draws, request.seed)
+    cells, varied = scenarios.population.labels, names_in(request.variables)
+    return request.estimates(draws, grid, cells, title=request.title, varied=varied)
+
+
+def effects(request: Request, scale: str) -> Estimates:
+    check_choice("scale", scale, ("difference", "ratio"))
+    if not isinstance(name := request.variables, str):
+        raise ValueError(f"effects takes the name of one variable, not {name!r}. Use by= for more.")
+    if scale == "ratio" and request.which == "linear":
+        raise ValueError("A ratio of linear predictors means nothing. Leave out which= or scale=.")
+    if request.usage.is_factor(name, request.seen(name)):
+        return _against_first(request, name, scale)
+    if request.usage.has_steps(name):
+        raise ValueError(
+            f"The model makes levels of {name!r}, so it has no slope. Compare values of it with "
+            f"means({name!r}, at={{{name!r}: [a, b]}}).pairs()."
+        )
+    return _slopes(request, name, scale)
+
+
+def _against_first(request: Request, name: str, scale: str) -> Estimates:
+    values = {each: request.values(each) for each in request.names}
+    if len(levels := values[name]) < 2:
+        raise ValueError(f"effects compares levels of {name!r}, so give two or more in at=.")
+    scenarios = request.scenarios(request.names)
+    draws = scenarios.means(_settings(_grid(request, values)), request.draws, request.seed)
+    by_level, cells = draws.reshape(len(draws), len(levels), -1), scenarios.population.labels
+    draws = compared(by_level[:, 1:], by_level[:, :1], scale).reshape(len(draws), -1, len(cells))
+    title = f"{scale} of {request.title}, against {name} = {levels.iloc[0]}"
+    grid = crossed(values | {name: levels.iloc[1:]})
+    return request.estimates(draws, grid, cells, title=title, scale=scale, held=[name])
+
+
+def _slopes(request: Request, name: str, scale: str) -> Estimates:
+    """At the values of at=, or else at each row's own."""
+    names = [each for each in request.names if each in (request.at or {})]
+    scenarios = request.scenarios(names)
+    grid, settings = _grid(request, {each: request.values(each) for each in names}), []
+    for setting in _settings(grid):
+        values = setting[name] if name in setting else scenarios.population.columns[name]
+        *sides, step = either_side(name, request.seen(name), values)
+        settings += [setting | {name: side} for side in sides]
+    draws = scenarios.means(settings, request.draws, request.seed)
+    with np.errstate(all="ignore"):
+        change = compared(draws[:, 1::2], draws[:, ::2], scale)
+        draws = change / step if scale == "difference" else np.exp(np.log(change) / step)
+    unit = "day" if request.seen(name).kind in ("dates", "durations") else "unit"
+    title, cells = (
+        f"{scale} of {request.title}, for a {unit} of {name}",
+        scenarios.population.labels,
+    )
+    return request.estimates(draws, grid, cells, title=title, scale=scale, name=name)
+
+
+def _grid(request: Request, values: Columns) -> Columns:
+    count = prod(map(len, values.values()))
+    what = f"A table of {count:,} means with {request.draws:,} draws"
+    check_memory(count * (32.0 * request.draws + 4096), what, "Give fewer values in at=.")
+    return crossed(values)
+
+
+def _settings(grid: Columns) -> list[Columns]:
+    count = max(map(len, grid.values()), default=1)
+    return [taken(grid, np.array([at])) for at in range(count)]

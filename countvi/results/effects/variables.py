@@ -1,0 +1,126 @@
+"""The columns that a model reads: how it uses each, and the values that each can be set to."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countvi.data.column import MICROSECONDS_A_DAY, to_column
+from countvi.data.column_summary import ColumnSummary
+from countvi.data.scope import as_numbers
+from countvi.design import Design
+from countvi.errors import DataError
+from countvi.formula import Expression
+
+GRID_POINTS = 25
+# Of a slope's difference, as a share of the column's range: its error, and rounding's, are 1e-10.
+_STEP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Usage:
+    """A design's raw columns, with only some of its groupings."""
+
+    design: Design
+    groups: tuple[int, ...]
+
+    def columns_of(self, expressions: Iterable[Expression]) -> list[str]:
+        return self.design.reader.scope.columns_of(expressions)
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self._terms() for name in term))
+
+    @cached_property
+    def grouping_columns(self) -> list[str]:
+        return self.columns_of(e for at in self.groups for e in self.design.groupings[at].by)
+
+    def partners(self, names: set[str]) -> list[str]:
+        """The other columns that decide how far setting these moves a row's predictors."""
+        terms = (term for term in self._terms() if not names.isdisjoint(term))
+        return sorted({name for term in terms for name in term} - names)
+
+    def is_factor(self, name: str, seen: ColumnSummary) -> bool:
+        if seen.levels is None or seen.kind in ("factor", "booleans"):
+            return seen.levels is not None
+        coded = (v for v in self._factors if self.columns_of([v.expression]) == [name])
+        return name in self.grouping_columns or any(
+            len(v.levels) == len(seen.levels) for v in coded
+        )
+
+    def has_steps(self, name: str) -> bool:
+        """Whether levels are made from this column, so that it cannot move smoothly."""
+        coded = self.columns_of(variable.expression for variable in self._factors)
+        return name in coded or name in self.grouping_columns
+
+    @cached_property
+    def _factors(self) -> list[Any]:
+        return [v for p in self.design.predictors for v in p.variables if v.levels is not None]
+
+    def _terms(self) -> Iterator[list[str]]:
+        """The columns of each thing that is added to a predictor."""
+        for predictor in self.design.predictors:
+            for product in predictor.fixed.matrix.products:
+                yield self.columns_of(variable.expression for variable, _ in product.parts)
+            yield from (self.columns_of(smooth.expressions) for smooth in predictor.smooths)
+            yield from (self.columns_of([offset]) for offset in predictor.offsets)
+        yield from (self.columns_of(self.design.groupings[at].expressions) for at in self.groups)
+
+
+def default_values(seen: ColumnSummary, observed: pd.Series | None) -> pd.Series:
+    """All of a column's values if they are few, or else a grid: among `observed`, if given."""
+    if seen.values is not None:
+        return seen.values
+    if observed is not None:
+        distinct = observed.drop_duplicates().sort_values()
+        return distinct.iloc[np.unique(np.linspace(0, len(distinct) - 1, GRID_POINTS).astype(int))]
+    assert seen.moments is not None
+    return seen.series(np.linspace(seen.moments[0], seen.moments[-1], GRID_POINTS))
+
+
+def given_values(name: str, seen: ColumnSummary, given: Any) -> pd.Series:
+    """The values of at=, in the column's type. Dates may be text, and need no time zone."""
+    column = to_column([given] if np.ndim(given) == 0 else given, name)
+    if column.missing is not None or not len(column.values):
+        raise DataError(f"at= needs one or more values for {name!r}, and no missing ones.")
+    values = column.to_pandas()
+    if seen.kind == "dates" and column.content == "text":
+        try:
+            values = pd.to_datetime(values.astype(str), format="ISO8601")
+        except ValueError:
+            raise DataError(
+                f"{name!r} holds dates. Give dates, or text such as '2024-01-31'."
+            ) from None
+    if seen.kind == "dates" and values.dtype.kind == "M" and values.dt.tz is None:
+        values = values.dt.tz_localize(seen.low.tz, np.ones(len(values), bool), "shift_forward")
+    values = seen.conform(to_column(values, name), name).to_pandas()
+    if values.duplicated().any():
+        raise DataError(f"at= has a value of {name!r} twice. Give each once.")
+    return values
+
+
+def either_side(
+    name: str, seen: ColumnSummary, values: pd.Series
+) -> tuple[pd.Series, pd.Series, float]:
+    """Values a short step apart about each of these, and that step (in days, for time).
+
+    They stay inside the data's range where the value does, since a transform may end there.
+    """
+    assert seen.moments is not None
+    (low, _, high), x = seen.moments, as_numbers(to_column(values, name), name)
+    step = _STEP * (high - low or 1 + abs(low))
+    if low > 0:  # a logarithm bends sharply near zero
+        step = max(min(step, 100 * _STEP * low), step / 1000)
+    step = max(step, _STEP**2 * max(abs(low), abs(high)))
+    # With a step and a start that floats, or microseconds, hold exactly, every step is the same.
+    unit = 1 / MICROSECONDS_A_DAY if seen.kind in ("dates", "durations") else 0.0
+    step = max(round(step / unit), 2) * unit if unit else 2.0 ** np.floor(np.log2(step))
+    start = x - step / 2
+    start = np.where((low <= x) & (x <= high), np.clip(start, low, max(high - step, low)), start)
+    if not unit:
+        return pd.Series(start), pd.Series(start + step), step
+    below = seen.series(start)
+    return below, below + pd.Timedelta(microseconds=round(step / unit)), step
