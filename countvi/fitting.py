@@ -1,20 +1,25 @@
 """The calls that fit a model to all of its data at once."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from countvi.design import Training, from_matrices, is_dask, learn
-from countvi.errors import ConvergenceWarning, warn
+from countvi.errors import ConvergenceWarning, DataError, warn
 from countvi.families import Family
 from countvi.inference.convex.batch import fit_convex
-from countvi.inference.fit import fit_mixture
-from countvi.inference.settings import Settings
+from countvi.inference.mcmc.exact import checked_draws, fit_exact
+from countvi.inference.refined import fit_refined
+from countvi.inference.settings import MAX_ITER, Settings
 from countvi.numerics.threads import numerics
-from countvi.options import MAX_ITER, likelihood_of, settings_of
+from countvi.options import likelihood_of, settings_of
 from countvi.posterior.posterior import Posterior
 from countvi.priors import Priors
 from countvi.progress import Progress, progress_bar
 from countvi.results import Results
+from countvi.results.arguments import Seed
 from countvi.terms.groups import refuse_structured
 
 
@@ -37,6 +42,8 @@ def glmm(
     context: Mapping[str, Any] | None = None,
     progress: Progress = "auto",
     max_iter: int = MAX_ITER,
+    draws: int | None = None,
+    seed: Seed = None,
 ) -> Results:
     """Fit a Bayesian regression of counts, with smooths and random effects.
 
@@ -57,8 +64,8 @@ def glmm(
     truncated
         Whether zeros cannot be seen.
     method
-        ``"refined"`` is about as accurate as MCMC. ``"convex"`` is Algorithm 1 of Murru and Wand
-        (2026), whose intervals run narrow.
+        ``"refined"`` is about as accurate as MCMC, and ``"exact"`` is MCMC. ``"convex"`` is
+        Algorithm 1 of Murru and Wand (2026), whose intervals run narrow.
     priors
         By default weak, and free of the predictors' units.
     offset, exposure
@@ -78,11 +85,14 @@ def glmm(
         in a notebook.
     max_iter
         The most steps that any one ascent may take.
+    draws, seed
+        For ``method="exact"``: the draws to keep, 4,000 by default, over four chains; and an
+        integer or a NumPy generator. After Ctrl-C, the draws so far are returned with a warning.
 
     Returns
     -------
     Results
-        The posterior. The same call always gives the same one.
+        The posterior. The same call always gives the same one; for MCMC, given a `seed`.
 
     Raises
     ------
@@ -98,6 +108,7 @@ def glmm(
     likelihood = likelihood_of(family, method, truncated, **parts)
     settings = settings_of(likelihood, method, priors, max_iter)
     columns = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
+    solver = _solver(settings, draws, seed, is_dask(data))
     with progress_bar(progress) as on_pass:
         with numerics():
             training = learn(
@@ -109,7 +120,7 @@ def glmm(
                 context=context,
                 **columns,
             )
-        return _fitted(training, settings, on_pass, data if is_dask(data) else None)
+        return _fitted(training, settings, solver, on_pass, data if is_dask(data) else None)
 
 
 def fit_matrices(
@@ -128,6 +139,8 @@ def fit_matrices(
     trials: Any = None,
     progress: Progress = "auto",
     max_iter: int = MAX_ITER,
+    draws: int | None = None,
+    seed: Seed = None,
 ) -> Results:
     """Fit the general design log μ = Xβ + Zu, from matrices.
 
@@ -142,7 +155,9 @@ def fit_matrices(
         ``(1 | g)`` in `glmm` instead.
     blocks
         ``[K_1, ..., K_r]``: the sizes of the runs of Z's columns that share a variance.
-    family, truncated, method, priors, offset, exposure, weights, trials, progress, max_iter
+    family, truncated, method, priors, progress, max_iter, draws, seed
+        As in `glmm`.
+    offset, exposure, weights, trials
         As in `glmm`, with arrays in place of column names.
 
     Returns
@@ -153,9 +168,10 @@ def fit_matrices(
     likelihood = likelihood_of(family, method, truncated)
     settings = settings_of(likelihood, method, priors, max_iter)
     columns = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
+    solver = _solver(settings, draws, seed, is_lazy=False)
     with progress_bar(progress) as on_pass:
         training = from_matrices(y, X, Z, blocks, likelihood=likelihood, **columns)
-        return _fitted(training, settings, on_pass)
+        return _fitted(training, settings, solver, on_pass)
 
 
 def reported(training: Training, posterior: Posterior, dask_frame: Any = None) -> Results:
@@ -165,13 +181,36 @@ def reported(training: Training, posterior: Posterior, dask_frame: Any = None) -
     return Results(training, posterior, dask_frame)
 
 
+def _solver(
+    settings: Settings, draws: int | None, seed: Seed, is_lazy: bool
+) -> Callable[..., Posterior]:
+    if settings.method != "exact":
+        if draws is not None or seed is not None:
+            raise ValueError(
+                f"draws= and seed= are for method='exact'; {settings.method!r} takes neither. "
+                "For draws from its posterior, call to_inference_data() or predict_draws()."
+            )
+        return fit_convex if settings.method == "convex" else fit_refined
+    if is_lazy:
+        raise DataError(
+            "method='exact' reads every row thousands of times, so it needs them in memory. Pass "
+            "frame.compute(), or leave method= out."
+        )
+    return partial(fit_exact, draws=checked_draws(draws), rng=np.random.default_rng(seed))
+
+
 def _fitted(
-    training: Training, settings: Settings, on_pass: Callable[[], None], dask_frame: Any = None
+    training: Training,
+    settings: Settings,
+    solver: Callable[..., Posterior],
+    on_pass: Callable[[], None],
+    dask_frame: Any = None,
 ) -> Results:
     assert training.rows is not None
     if settings.method == "convex":
         refuse_structured(training.design.layout.groups, "method='convex'", "Leave method= out.")
-    fit = fit_convex if settings.method == "convex" else fit_mixture
     return reported(
-        training, fit(training.design.layout, training.rows, settings, on_pass), dask_frame
+        training,
+        solver(training.design.layout, training.rows, settings, on_pass=on_pass),
+        dask_frame,
     )

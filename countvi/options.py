@@ -10,7 +10,6 @@ from countvi.inference.convex.polya_gamma import is_bounded
 from countvi.inference.settings import Settings
 from countvi.priors import Priors
 
-MAX_ITER = 500
 METHODS = ("refined", "exact", "convex")
 
 

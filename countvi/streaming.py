@@ -18,13 +18,14 @@ from countvi.fitting import reported
 from countvi.forgetting import Forgetting
 from countvi.inference.convex.stream import ConvexStream
 from countvi.inference.online.stream import RefinedStream
+from countvi.inference.settings import MAX_ITER
 from countvi.io import archive
 from countvi.io.design import design_from_state, design_to_state
 from countvi.io.posterior import Codec
 from countvi.io.streams import sums_from_state, sums_to_state
 from countvi.model.partitions import InMemory
 from countvi.numerics.threads import numerics
-from countvi.options import MAX_ITER, likelihood_of, settings_of
+from countvi.options import likelihood_of, settings_of
 from countvi.priors import Priors
 from countvi.results import Results
 from countvi.terms.groups import refuse_structured

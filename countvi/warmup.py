@@ -8,7 +8,7 @@ import pandas as pd
 
 from countvi.errors import DataError
 from countvi.inference.convex.batch import fit_convex
-from countvi.inference.fit import fit_mixture
+from countvi.inference.refined import fit_refined
 from countvi.model.partitions import InMemory
 from countvi.model.rows import Rows, joined
 from countvi.numerics.threads import numerics
@@ -65,7 +65,7 @@ def check_warmup(
         for start, end in zip([len(first), *ends], ends, strict=False):
             sums = sums.updated(rows[start:end])
             if end in checkpoints:
-                fit = fit_convex if sums.settings.method == "convex" else fit_mixture
+                fit = fit_convex if sums.settings.method == "convex" else fit_refined
                 batch = fit(design.layout, InMemory(rows[:end]), sums.settings)
                 probes = rows[: end : end // _MOST_PROBES + 1]
                 table[round(sums.n_rows)] = _compare(sums.posterior(), batch, probes)

@@ -245,4 +245,4 @@ class Elbo:
                 return turn @ moves
             return factor.solve(prior.apply(turn @ jacobian, mean))
 
-        return turn, information, gain, shift
+        return turn, information, float(gain), shift

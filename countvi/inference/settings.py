@@ -10,6 +10,8 @@ from countvi.passes.sources import RowSource
 from countvi.penalties.prior import Prior
 from countvi.priors import Priors
 
+MAX_ITER = 500
+
 
 @dataclass(frozen=True)
 class Settings:

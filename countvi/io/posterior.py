@@ -18,6 +18,7 @@ from countvi.posterior.mixture import Mixture
 from countvi.posterior.nodes import Nodes
 from countvi.posterior.posterior import Posterior
 from countvi.posterior.record import Convergence
+from countvi.posterior.sampled import Sampled
 from countvi.posterior.transport import Transport
 from countvi.priors import Priors
 
@@ -49,6 +50,8 @@ _DIRECTIONS = Codec(SkewDirections, "combinations skewness")
 _NODES = Codec(Nodes, "weights log_kappas thetas blends means fixed_variances fixed_thirds")
 _WISHARTS = Codec(InverseWisharts, "weights atoms n_atoms thetas")
 _SMOOTHED = Codec(SmoothedNodes, "scores")
+_SAMPLED = Codec(Sampled, "n_chains coefficients thetas log_kappas stats")
+_ABOUT = ("prior", "likelihood", "method", "elbo", "record", "kappa_atoms")
 _TRANSPORT = Codec(
     Transport, "masses parameters saturates tables", modes="ridge", regressions="drags"
 )
@@ -83,7 +86,11 @@ def posterior_to_state(posterior: Posterior) -> State:
         "elbo": posterior.elbo,
         "record": RECORD.write(posterior.record),
         "kappa_atoms": posterior.kappa_atoms,
-        **_mixture_to_state(posterior),
+        **(
+            _SAMPLED.write(posterior)
+            if isinstance(posterior, Sampled)
+            else _mixture_to_state(posterior)
+        ),
     }
 
 
@@ -107,7 +114,14 @@ def posterior_from_state(
         RECORD.read(state["record"]),
         atoms,
     )
-    return _mixture_from_state(state, about)
+    if "nodes" in state:
+        return _mixture_from_state(state, about)
+    count, others = len(state["log_kappas"]), zip(_ABOUT, about, strict=True)
+    check_shapes(
+        coefficients=(state["coefficients"], (count, prior.pattern.size)),
+        thetas=(state["thetas"], (count, prior.size)),
+    )
+    return _SAMPLED.read(state, **dict(others))
 
 
 def _mixture_to_state(posterior: Posterior) -> State:

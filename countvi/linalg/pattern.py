@@ -67,12 +67,13 @@ class Pattern:
     @cached_property
     def sparse_coordinates(self) -> Codes:
         """(2, entries) of the sparse block, counted from its first coefficient."""
-        pairs = [(a, a, *[np.arange(slot.n_levels)] * 2) for a, slot in enumerate(self.slots)]
+        levels = (np.arange(slot.n_levels) for slot in self.slots)
+        pairs = [(a, a, (own, own)) for a, own in enumerate(levels)]
         pairs += [
-            (a, b, *np.divmod(keys, self.slots[b].n_levels)) for (a, b), keys in self.links.items()
+            (a, b, np.divmod(keys, self.slots[b].n_levels)) for (a, b), keys in self.links.items()
         ]
         parts = []
-        for a, b, first, second in pairs:
+        for a, b, (first, second) in pairs:
             one, other = self.slots[a].width, self.slots[b].width
             corners = [self.slot_starts[a] + first * one, self.slot_starts[b] + second * other]
             inside = np.array(np.divmod(np.arange(one * other), other))

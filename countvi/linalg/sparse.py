@@ -157,7 +157,7 @@ class Iterative(Cholesky):
 
 
 class Constrained(SparseFactor):
-    """Another factor, on the space where some sums of coefficients are zero (Rue and Held, 2005)."""
+    """Another factor, where some sums of coefficients are held at zero (Rue and Held, 2005)."""
 
     def __init__(self, pattern: Pattern, free: SparseFactor, constraints: Array) -> None:
         """`constraints`, (batch, coefficients, constraints), has orthonormal columns."""

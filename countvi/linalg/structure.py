@@ -154,7 +154,8 @@ def _size(group: GroupEffects) -> int:
 
 
 def _nested_links(layout: Layout, runs: tuple[int, ...]) -> dict[tuple[int, int], Codes]:
-    links, groups = {}, [run - len(layout.bands) for run in runs]
+    links: dict[tuple[int, int], Codes] = {}
+    groups = [run - len(layout.bands) for run in runs]
     for (a, child), (b, parent) in combinations(enumerate(groups), 2):
         parents = layout.groups[child].within.get(parent) if child >= 0 else None
         if parents is not None and parents.min() >= 0:

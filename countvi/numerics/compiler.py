@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numba import njit
+
+from countvi.arrays import Array
 
 # No flag here assumes that numbers are finite, or reorders a sum.
 _OPTIONS: dict[str, Any] = {
@@ -26,3 +29,9 @@ def inlined(function: Callable[..., Any]) -> Any:
     """A function of scalars that only kernels call. Without loops, it vectorises with them."""
     options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
     return njit(**_OPTIONS, **options)(function)
+
+
+def for_kernels(array: Array, dtype: type = float) -> Array:
+    """In the one form that kernels are compiled for; any other would be compiled afresh."""
+    usable = array.dtype == dtype and array.flags.c_contiguous and array.flags.writeable
+    return array if usable else np.array(array, dtype, order="C")

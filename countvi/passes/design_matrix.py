@@ -10,6 +10,7 @@ from countvi.arrays import Array, Codes, chunks
 from countvi.linalg.structure import levels_of
 from countvi.model.layout import Basis
 from countvi.model.rows import Band, Rows
+from countvi.numerics.compiler import for_kernels
 from countvi.passes import kernels
 from countvi.passes.raw_basis import RawBasis
 
@@ -55,7 +56,7 @@ class DesignMatrix:
         for at, (group, effects) in enumerate(zip(rows.groups, layout.groups, strict=False)):
             run = len(layout.bands) + at
             self._add_run(run, effects.part, effects.dimension, group.codes, group.values)
-        columns, start = _owned(rows.columns, float), 0
+        columns, start = for_kernels(rows.columns, float), 0
         unused = self.runs[0].codes if self.runs else np.zeros(0, np.int32)
         self.dense: list[Run] = []
         for part in range(self.n_parts):
@@ -150,14 +151,8 @@ class DesignMatrix:
     def _add_run(self, run: int, part: int, step: int, codes: Codes, values: Array) -> None:
         sparse = self.basis.structure.sparsity.runs
         slot = sparse.index(run) if run in sparse else None
-        own = _owned(codes, np.int32), _owned(values, float)
+        own = for_kernels(codes, np.int32), for_kernels(values, float)
         self.runs.append(Run(part, self.basis.starts[run], step, *own, slot))
-
-
-def _owned(array: Array, dtype: type) -> Array:
-    """In the one form that the kernels are compiled for."""
-    usable = array.dtype == dtype and array.flags.c_contiguous and array.flags.writeable
-    return array if usable else np.array(array, dtype, order="C")
 
 
 def _block(corner: Array, a: Run, b: Run) -> Array:

@@ -49,7 +49,7 @@ def add_forms(
     scale: float,
     out: Array,
 ) -> None:
-    """out += scale × xᵀ M z. `shape` is M's first cell, its steps with each code, and its stride."""
+    """out += scale × xᵀ M z. `shape` is M's first cell, its step with each code, its stride."""
     start, x_step, z_step, stride = shape
     for b in range(len(out)):
         own, target = matrix[b], out[b]

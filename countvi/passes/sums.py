@@ -10,6 +10,7 @@ from countvi.arrays import Array
 from countvi.families.family import Sites
 from countvi.families.likelihood import Likelihood
 from countvi.model.rows import Rows
+from countvi.numerics.compiler import for_kernels
 from countvi.numerics.threads import in_threads
 from countvi.passes import kernels
 from countvi.passes.design_matrix import DesignMatrix
@@ -61,7 +62,7 @@ class Sweep:
 
     def __init__(self, basis: RawBasis, rows: Rows) -> None:
         self.basis, self.rows, self.design = basis, rows, DesignMatrix(basis, rows)
-        self.y = np.require(rows.y, float, "CW")
+        self.y = for_kernels(rows.y)
         # Without trials, any array of ones will do for every chunk.
         n_ones = self.design.chunks()[0].stop if len(rows) else 0
         self._ones = np.ones(n_ones) if rows.trials is None else None
@@ -124,7 +125,8 @@ class Sweep:
         self, request: Request, mean: Array, covariance: Array | None, ends: tuple[int, int]
     ) -> Sums:
         design, pattern, batch = self.design, self.basis.pattern, request.log_kappa.size
-        out = Sums(*(np.zeros((batch, n)) for n in (3, pattern.size, pattern.n_entries)), {})
+        value, gradient = np.zeros((batch, 3)), np.zeros((batch, pattern.size))
+        out = Sums(value, gradient, np.zeros((batch, pattern.n_entries)), {})
         for at, group in enumerate(self.basis.structure.layout.groups if request.skew else ()):
             if (d := group.dimension) <= MAX_SKEW_DIMENSION:
                 out.skews[at] = np.zeros((d, d, group.n_levels, d))
@@ -162,7 +164,7 @@ class Sweep:
 
     def _trials(self, at: slice) -> Array:
         if self._ones is None:
-            return np.require(np.asarray(self.rows.trials)[at], float, "CW")
+            return for_kernels(np.asarray(self.rows.trials)[at])
         return self._ones[: at.stop - at.start]
 
     def weighted(self, values: Array, at: slice) -> Array:

@@ -26,7 +26,7 @@ class FixedPrior:
             # The others keep their default distribution given these.
             rows = layout.to_beta[at]
             basis, triangle = np.linalg.qr((rows * sds).T)
-            basis *= rows.any(axis=0)[:, None]
+            basis[np.abs(rows).sum(axis=0) == 0] = 0
             others = (np.eye(len(sds)) - basis @ basis.T) / sds
             self._root = np.vstack([others, rows / own_sds[:, None]])
             self.mean = self.mean + sds * (
@@ -38,9 +38,9 @@ class FixedPrior:
             self.log_root = -np.log(sds).sum()
         else:
             precision = self._root.T @ self._root
-            ends = np.nonzero(np.tril(precision))
-            self.entries = Entries(0 * ends[0], *ends, precision[ends])
-            self.log_root = np.log(np.abs(np.linalg.qr(self._root, mode="r").diagonal())).sum()
+            i, j = np.nonzero(np.tril(precision))
+            self.entries = Entries(0 * i, i, j, precision[i, j])
+            self.log_root = np.log(np.abs(np.linalg.qr(self._root).R.diagonal())).sum()
 
     def pull(self, effects: Array) -> Array:
         """The precision times (effects - mean)."""

@@ -1,4 +1,4 @@
-"""BYM2 (Riebler, Sørbye, Simpson and Rue, 2016): an independent and a spatial effect of each area."""
+"""BYM2 (Riebler et al., 2016): an independent and a spatial effect of each area."""
 
 import numpy as np
 

@@ -193,7 +193,7 @@ class IntegratedWalk(_Walk):
     def _ends(self, codes: Codes) -> tuple[Codes, Codes, Array]:
         levels, apart = self._neighbours(codes)
         forecast = np.isfinite(apart[0])
-        return np.where(forecast, *levels), np.where(forecast, -1, 1), apart.min(0)
+        return np.where(forecast, levels[0], levels[1]), np.where(forecast, -1, 1), apart.min(0)
 
 
 PROCESSES = (Autoregression, RandomWalk, IntegratedWalk)  # by `Series.order`

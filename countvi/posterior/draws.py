@@ -8,6 +8,7 @@ import numpy as np
 from countvi.arrays import Array, Codes
 from countvi.model.layout import Layout
 from countvi.model.rows import Rows
+from countvi.numerics.compiler import for_kernels
 from countvi.passes import kernels
 from countvi.penalties.prior import Prior
 
@@ -24,6 +25,7 @@ class Draws:
     dense: Array  # on the internal basis
     levels: list[Codes]  # for each grouping, the codes that `groups` holds
     groups: list[Array]  # for each grouping (draws, dimension, levels), on the internal basis
+    stats: dict[str, Array] | None = None  # of the sampler, where these are its chains in order
 
     @property
     def log_kappa(self) -> Array:
@@ -89,6 +91,7 @@ class Wanted:
                     1
                 )
             for penalty, span in prior.of_group(at) if rng and len(unseen) else ():
+                assert rng is not None
                 out[:, penalty.columns, n_seen:] += penalty.unseen_noise(
                     thetas[:, span], unseen, rng
                 )
@@ -119,5 +122,5 @@ def unseen_variances(prior: Prior, thetas: Array, rows: Rows) -> Array | None:
 
 
 def _add(vectors: Array, start: int, codes: Codes, values: Array, out: Array) -> None:
-    arrays = np.require(codes, np.int32, "CW"), 1, np.require(values, float, "CW")
-    kernels.add_means(np.require(vectors, float, "CW"), start, *arrays, 0, out)
+    arrays = for_kernels(codes, np.int32), 1, for_kernels(values)
+    kernels.add_means(for_kernels(vectors), start, *arrays, 0, out)

@@ -120,7 +120,9 @@ class Posterior(ABC):
         weights, _, thetas, means = self._points
         for at, unseen in self._unseen_times(rows):
             codes, which = np.unique(rows.groups[at].codes[unseen], return_inverse=True)
-            levels, shares = anchors(self.prior, at, thetas, codes) or ()
+            found = anchors(self.prior, at, thetas, codes)
+            assert found is not None
+            levels, shares = found
             known = means[:, self.prior.structure.of_group(at)[levels, 0]]
             out[self.layout.groups[at].part, unseen] += (weights @ (known * shares).sum(1))[which]
         return out
@@ -151,7 +153,7 @@ class Posterior(ABC):
     @property
     @abstractmethod
     def _points(self) -> tuple[Array, Array, Array, Array]:
-        """The nodes or the draws: their weights, log κ, θ and (conditional means of) coefficients."""
+        """The nodes or the draws: their weights, log κ, θ and mean coefficients."""
 
     @abstractmethod
     def _kappa_masses(self) -> Array: ...

@@ -60,7 +60,7 @@ class Transport:
 
 
 def effective_moves(moves: Array, saturates: Array) -> Array:
-    """A move as it affects the rest of the model: once an sd is near zero, its log doesn't matter."""
+    """A move as the rest of the model sees it: once an sd is near zero, its log doesn't matter."""
     bent = np.expm1(_SATURATION * np.minimum(moves, 0)) / _SATURATION
     return np.where(saturates & (moves < 0), bent, moves)
 

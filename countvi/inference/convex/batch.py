@@ -8,7 +8,6 @@ from countvi.arrays import Array
 from countvi.inference.convex.mean_field import InverseWisharts, MeanFieldPrior
 from countvi.inference.convex.polya_gamma import BOUND, PolyaGammaElbo
 from countvi.inference.elbo import Elbo
-from countvi.inference.fit import assemble, opened, record_of
 from countvi.inference.kappa_path import (
     Atom,
     KappaPath,
@@ -21,6 +20,7 @@ from countvi.inference.kappa_path import (
 from countvi.inference.mode import find_mode, first_position
 from countvi.inference.optimizer import TOLERANCE, Optimum, ascend
 from countvi.inference.settings import Settings
+from countvi.inference.stages import assemble, opened, record_of
 from countvi.model.layout import Layout
 from countvi.model.partitions import Parts
 from countvi.model.rows import Rows

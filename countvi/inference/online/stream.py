@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from countvi.inference.elbo import Elbo, Position
-from countvi.inference.fit import integrate
 from countvi.inference.mode import find_mode
 from countvi.inference.online.growth import Growth
 from countvi.inference.online.past_rows import PastRows, StreamSource
 from countvi.inference.optimizer import Optimum, ascend
 from countvi.inference.settings import Settings
+from countvi.inference.stages import integrate
 from countvi.linalg.structure import Sparsity
 from countvi.memory import check_memory
 from countvi.model.layout import Layout
@@ -60,9 +60,12 @@ class RefinedStream:
 
     def discounted(self, share: float) -> "RefinedStream":
         """With the weight of every row so far multiplied by `share`."""
-        position = replace(self.position, precision=self.position.precision * max(share, 0.5))
-        totals = {"n_rows": self.n_rows * share, "tuned_at": self.tuned_at * share}
-        return replace(self, past=self.past.discounted(share), position=position, **totals)
+        past, n_rows, tuned_at = (
+            self.past.discounted(share),
+            self.n_rows * share,
+            self.tuned_at * share,
+        )
+        return replace(self, past=past, n_rows=n_rows, tuned_at=tuned_at)
 
     def updated(self, rows: Rows) -> "RefinedStream":
         sweep, n_rows = Sweep(self.basis, rows), self.n_rows + rows.total

@@ -1,6 +1,6 @@
 """A whole fit, as a chain of stages: the mode, the path along κ, then the variances."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -53,16 +53,6 @@ def approximate(elbo: Elbo, settings: Settings) -> tuple[Mixture, KappaPath]:
     """The default method's mixture, from rows that can be read again."""
     elbo.wants_skew = bool(elbo.prior.layout.groups)
     return integrate(elbo, find_mode(elbo, first_position(elbo), settings.max_iter), settings)
-
-
-def fit_mixture(
-    layout: Layout,
-    rows: Parts[Rows],
-    settings: Settings,
-    on_pass: Callable[[], object] = lambda: None,
-) -> Mixture:
-    with opened(layout, rows, settings) as (prior, source):
-        return approximate(settings.elbo(prior, source, on_pass), settings)[0]
 
 
 def integrate(elbo: Elbo, mode: Optimum, settings: Settings) -> tuple[Mixture, KappaPath]:
