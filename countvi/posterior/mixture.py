@@ -20,6 +20,7 @@ from countvi.posterior.nodes import Nodes
 from countvi.posterior.posterior import Posterior
 from countvi.posterior.skewness import noise_like
 
+_FEW_SPARSE = 100
 _NOISE_CELLS = 2_000_000
 _FORECAST_DRAWS = 1_000  # their error in the end of an interval is under 0.1 sd of the fitted part
 
@@ -77,10 +78,24 @@ class Mixture(Posterior):
 
     def _marginals(self, positions: Codes, matrix: Array) -> NormalMixture:
         merged = self._components
-        variances = [np.vecdot(matrix @ own, matrix) for own in self._blocks(positions)]
+        variances = self._variances(positions, matrix)
         third = ((merged.loadings[:, positions] @ matrix.T) ** 3).sum(0)
         means = merged.means[:, positions] @ matrix.T
-        return NormalMixture(merged.weights, means, np.array(variances), third)
+        return NormalMixture(merged.weights, means, variances, third)
+
+    def _variances(self, positions: Codes, matrix: Array) -> Array:
+        """A centred curve of a by= has an entry for every level, but nearly all are the same at
+        each of its points. Those take one product, in place of a square of the covariance."""
+        pattern = self.prior.pattern
+        if np.count_nonzero(positions >= pattern.corner_size) <= _FEW_SPARSE:
+            return np.array([np.vecdot(matrix @ own, matrix) for own in self._blocks(positions)])
+        same, common = (matrix == matrix[0]).all(axis=0), np.zeros(pattern.size)
+        common[positions[same]] = matrix[0, same]
+        # The components' own entries where they have them, and the central factor's elsewhere.
+        image = pattern.multiply(self._beyond_central, common) + self._central.solve(common)
+        positions, matrix = positions[~same], matrix[:, ~same]
+        out = (image @ common)[:, None] + 2 * image[:, positions] @ matrix.T
+        return out + [np.vecdot(matrix @ own, matrix) for own in self._blocks(positions)]
 
     def _level_marginals(self, positions: Codes, weights: Array) -> NormalMixture:
         merged = self._components
@@ -205,6 +220,10 @@ class Mixture(Posterior):
         nodes = self.nodes
         blend, theta = nodes.weights @ nodes.blends, nodes.weights @ nodes.thetas
         return next(condition(self.prior, self.sites, blend[None], theta[None]))[1].factor
+
+    @cached_property
+    def _beyond_central(self) -> Array:
+        return self._components.covariances - self._central.covariance()
 
     @cached_property
     def _skewed_effects(self) -> tuple[int, Codes]:

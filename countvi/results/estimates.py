@@ -32,7 +32,7 @@ def conf_int(fit: Fit, alpha: float) -> pd.DataFrame:
 
 def cov_params(fit: Fit) -> pd.DataFrame:
     layout = fit.design.layout
-    internal = fit.posterior.dense_moments()[1][: layout.n_fixed, : layout.n_fixed]
+    internal = fit.posterior.dense_moments(slice(layout.n_fixed))[1]
     matrix = layout.to_beta @ internal @ layout.to_beta.T
     names = _coef_index(fit)
     return pd.DataFrame((matrix + matrix.T) / 2, names.copy(), names.copy())

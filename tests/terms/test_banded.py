@@ -11,6 +11,7 @@ import countvi
 from countvi.design import learn, specification
 from countvi.errors import DataError, DataWarning, FormulaError
 from countvi.io.design import design_from_state, design_to_state
+from countvi.results.curves.curves import Curves
 from countvi.results.summary.smooths import flatness
 from countvi.terms import banded
 from tests.design.frames import assert_same_design, dense, sample
@@ -78,12 +79,21 @@ def test_the_model_and_its_prior_are_unchanged(right, lines, monkeypatch, recwar
 
 
 def test_a_fit_gives_the_same_answers(monkeypatch):
-    call = countvi.glmm, "y ~ z + s(x, by=g, k=4)", data()
+    # With so few levels the solver treats both alike, and corrects all coefficients for skewness.
+    call = countvi.glmm, "y ~ z + s(x, by=h, k=4)", data()
     fit, expected = call[0](*call[1:]), densely(monkeypatch, *call)
     assert_allclose((fit.params - expected.params) / expected.bse, 0, atol=0.01)
     assert_allclose(fit.bse, expected.bse, rtol=0.01)
-    assert_allclose(fit.smooth("s(x):g")["mean"], expected.smooth("s(x):g")["mean"], atol=0.01)
+    assert_allclose(fit.smooth("s(x):h")["mean"], expected.smooth("s(x):h")["mean"], atol=0.01)
     assert flatness(fit._fit) == pytest.approx(flatness(expected._fit), abs=0.01)
+
+
+def test_a_centred_curve_among_many_has_the_sd_of_the_whole_covariance():
+    fit = countvi.glmm("y ~ z + s(x, by=g, k=10) + (1 | year)", data())._fit
+    curves = Curves.named(fit, "s(x):g[3]")
+    matrix = curves.matrix(curves.chosen[0], curves.given([0.1, 0.5, 0.8]))
+    variances = np.vecdot(matrix @ fit.posterior.dense_moments()[1], matrix)
+    assert_allclose(fit.posterior.combinations(matrix).sd ** 2, variances, rtol=1e-8)
 
 
 def test_to_beta_has_exact_zeros():

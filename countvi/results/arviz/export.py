@@ -50,11 +50,7 @@ def to_inference_data(
     per_draw = (scored + posterior_predictive) * n_seen + (len(new.rows) if new else 0)
     per_draw += 2 * groups.n_curve_points(fit) + numbers_a_draw(fit, levels, bool(used))
     # Rows with weights are written out as often as they count.
-    repeats = (
-        n_seen
-        * (len(fit.design.layout.transform) + 8)
-        * bool(seen and seen.rows.weights is not None)
-    )
+    repeats = n_seen * (fit.design.layout.n_raw + 8) * bool(seen and seen.rows.weights is not None)
     remedy = (
         "Take fewer draws, give fewer rows, or set log_likelihood, posterior_predictive and "
         "random_effects to False."

@@ -36,7 +36,7 @@ def flatness(fit: Fit) -> dict[str, float]:
     """
     if not fit.design.smooths:
         return {}
-    (mean, covariance), used, found = fit.posterior.dense_moments(), edf(fit), {}
+    used, found = edf(fit).to_dict(), {}
     for smooth in fit.design.smooths:
         for code, curve in enumerate(smooth.curves):
             touched, lines = _lines(fit, smooth, code)
@@ -45,9 +45,10 @@ def flatness(fit: Fit) -> dict[str, float]:
             own = np.zeros((len(lines) + len(at) - n_fixed, len(at)))
             own[: len(lines), :n_fixed] = lines
             own[len(lines) :, n_fixed:] = np.eye(len(at) - n_fixed)
-            spread = own @ covariance[np.ix_(at, at)] @ own.T
+            mean, covariance = fit.posterior.dense_moments(at)
+            spread = own @ covariance @ own.T
             sds = np.sqrt(spread.diagonal())
-            scores = own @ mean[at] / sds
+            scores = own @ mean / sds
             statistic = scores @ np.linalg.lstsq(spread / np.outer(sds, sds), scores)[0]
             found[curve.name] = float(chdtrc(max(used[curve.name], 1), statistic))
     return found
