@@ -104,11 +104,12 @@ def _variances(fit: Fit) -> tuple[Array, Array]:
 
 @once
 def _group_effects(fit: Fit) -> list[Array]:
-    by_factor = map(fit.posterior.group_effects, range(len(fit.design.groupings)))
-    return [
-        np.vstack([list(describe(effect, 0.05).values()) for effect in effects])
-        for effects in by_factor
-    ]
+    found: list[Array] = []
+    for at, grouping in enumerate(fit.design.groupings):
+        effects = fit.posterior.group_effects(at)[: len(grouping.effects)]
+        rows = [list(describe(effect, 0.05).values()) for effect in effects]
+        found.append(np.reshape(rows, (-1, grouping.n_levels)))
+    return found
 
 
 def describe(mixture: Marginals, alpha: float) -> dict[str, Array]:

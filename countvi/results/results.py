@@ -17,7 +17,7 @@ from countvi.posterior.record import Convergence
 from countvi.results import estimates, prediction
 from countvi.results.arguments import Seed
 from countvi.results.comparison.density import score
-from countvi.results.curves import bands
+from countvi.results.curves import bands, levels
 from countvi.results.diagnostics import residuals
 from countvi.results.effects.estimates import Estimates
 from countvi.results.effects.means import effects, means
@@ -179,7 +179,9 @@ class Results:
         """For each grouping factor, a frame with a row for each level.
 
         Each effect has the columns ``mean``, ``sd``, ``lower`` and ``upper`` (95%), so that
-        ``fit.random_effects["site"]["Intercept"]["mean"]`` is a Series by site.
+        ``fit.random_effects["site"]["Intercept"]["mean"]`` is a Series by site. The frame of
+        ``"ar1(t)"`` or ``"rw(t)"`` has a row for each time, and that of ``"bym2(area)"`` for each
+        area of the graph.
         """
         return estimates.random_effects(self._fit)
 
@@ -428,6 +430,7 @@ class Results:
         ----------
         term
             A smooth, such as ``"s(day):year"``, or one curve, such as ``"s(day):year[1991]"``.
+            A random curve, ``"s(day)|site"``, gives each level's, with the common curve added.
         at
             Values of its column, in the data's own units, or a dict or frame of its columns. By
             default, a grid over the range that each curve was fitted on.
@@ -450,7 +453,7 @@ class Results:
             The variables and any level of ``by=``, then ``mean``, ``sd``, ``lower``, ``upper``.
         """
         view = bands.View(which, alpha, simultaneous, derivative, reference)
-        return bands.smooth(self._fit, term, at, view)
+        return levels.smooth(self._fit, term, at, view)
 
     def smooth_difference(
         self,
@@ -598,6 +601,8 @@ class Results:
     ) -> "Figure":
         """Plot each effect's levels in order, with 95% intervals: a caterpillar plot.
 
+        An effect of time is drawn as its path.
+
         Parameters
         ----------
         factors
@@ -637,6 +642,7 @@ class Results:
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
+        time: str | None = None,
         ax: Any = None,
     ) -> "Figure":
         """Plot quantile residuals, against Normal quantiles and the fit, and a hanging rootogram.
@@ -647,8 +653,12 @@ class Results:
         ----------
         data, seed, offset, exposure, trials
             As in `quantile_residuals`.
+        time
+            A column of whole numbers or dates, for a fourth panel with the residuals'
+            autocorrelation. By default, the time of ``ar1`` or ``rw``, or the model's one column
+            of dates.
         ax
-            Three Axes to draw on. By default, a new figure.
+            Three Axes to draw on, or four. By default, a new figure.
 
         Returns
         -------
@@ -656,7 +666,7 @@ class Results:
         """
         from countvi.results.plots.diagnostics import plot_diagnostics
 
-        return plot_diagnostics(self._fit, data, seed, offset, exposure, trials, ax)
+        return plot_diagnostics(self._fit, data, seed, offset, exposure, trials, time, ax)
 
     def to_inference_data(
         self,

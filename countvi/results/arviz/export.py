@@ -10,6 +10,7 @@ from countvi.arrays import Codes
 from countvi.design import Kept
 from countvi.errors import DataError, warn
 from countvi.memory import check_memory
+from countvi.model.layout import Series
 from countvi.model.rows import Rows
 from countvi.results.arguments import Seed, check_choice, check_count, check_flag
 from countvi.results.arviz import groups
@@ -100,8 +101,14 @@ def _apart(fit: Fit, rows: Rows, others: Rows) -> Rows:
     for group, other, factor in zip(
         rows.groups, others.groups, fit.design.layout.groups, strict=True
     ):
-        shift = other.codes.max(initial=0) * (group.codes >= factor.n_levels)
-        moved.append(replace(group, codes=group.codes + shift))
+        codes = group.codes + other.codes.max(initial=0) * (group.codes >= factor.n_levels)
+        if isinstance(times := factor.dependence, Series):  # a time is the same in both frames
+            series, steps = times.places(group.codes)
+            past = series + 1 + times.places(other.codes)[0].max(initial=0)
+            codes = np.where(
+                series > times.series[-1], times.unseen_codes(past, steps), group.codes
+            )
+        moved.append(replace(group, codes=codes))
     return replace(rows, groups=tuple(moved))
 
 

@@ -8,15 +8,18 @@ import arviz
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.linalg import block_diag
 
 from countvi._version import __version__
 from countvi.arrays import Array
 from countvi.design import Design
+from countvi.formula.formula import interaction_name
+from countvi.model.layout import Graph, GroupEffects
 from countvi.model.rows import Rows
 from countvi.posterior.draws import Draws
 from countvi.posterior.posterior import Posterior
 from countvi.results import counts
-from countvi.results.curves.curves import Curves
+from countvi.results.curves.curves import Curves, level_text
 from countvi.results.fit import Fit
 from countvi.results.prediction import linear_draws
 
@@ -63,7 +66,10 @@ class Group:
 
 def parameters(fit: Fit, drawn: Draws, shape: tuple[int, int], groups: list[int]) -> Group:
     design, posterior = fit.design, fit.posterior
-    layout, out = design.layout, Group(shape, ("beta", "kappa", "sd", "corr"))
+    layout, out = (
+        design.layout,
+        Group(shape, ("beta", "kappa", "sd", "corr", *["share"] * bool(posterior.share_names))),
+    )
     out.add(
         "beta", drawn.dense[:, : layout.n_fixed] @ layout.to_beta.T, ("coef", design.coef_names)
     )
@@ -73,6 +79,8 @@ def parameters(fit: Fit, drawn: Draws, shape: tuple[int, int], groups: list[int]
         out.add("sd", drawn.sd, ("component", posterior.sd_names))
     if posterior.pair_names:
         out.add("corr", drawn.corr, ("pair", posterior.pair_names))
+    if posterior.share_names:
+        out.add("share", drawn.share, ("field", posterior.share_names))
     _add_group_effects(out, design, drawn, groups)
     for curves in Curves.every(fit):
         _add_smooth(out, curves, drawn)
@@ -122,17 +130,26 @@ def container(groups: dict[str, Group]) -> Any:
 
 def _add_group_effects(out: Group, design: Design, drawn: Draws, kept: list[int]) -> None:
     for at in kept:
-        grouping, factor, internal = (
-            design.groupings[at],
-            design.layout.groups[at],
-            drawn.groups[at],
-        )
-        names = [name for covariance in factor.covariances for name in covariance.names]
-        for name, row in zip(
-            names, getattr(grouping, "basis", np.eye(grouping.width)), strict=True
-        ):
-            values = np.einsum("d,jdn->jn", row, internal[..., : factor.n_levels])
-            out.add(name, values, (grouping.name, grouping.levels))
+        grouping, factor = design.groupings[at], design.layout.groups[at]
+        title = grouping.name if factor.dependence is None else interaction_name(grouping.by[::-1])
+        labels = grouping.levels
+        if isinstance(labels, pd.MultiIndex):  # of a series and a time
+            labels = pd.Index(list(map(level_text, labels)))
+        for name, row in _reported_effects(factor):
+            values = np.einsum("d,jdn->jn", row, drawn.groups[at][..., : factor.n_levels])
+            out.add(name, values, (title, labels))
+
+
+def _reported_effects(factor: GroupEffects) -> list[tuple[str, Array]]:
+    """Each as a combination of a level's internal effects. A curve's coefficients are left out."""
+    if isinstance(factor.dependence, Graph):
+        return [(factor.name, np.ones(2)), (f"{factor.name}[spatial]", np.array([0.0, 1.0]))]
+    if factor.dependence is not None:
+        return [(factor.name, np.ones(1))]
+    plain = [each for each in factor.covariances if each.copies == 1]
+    curves = np.zeros((0, sum(each.width for each in factor.covariances if each.copies > 1)))
+    names = (name for each in plain for name in each.names)
+    return list(zip(names, block_diag(*(each.basis for each in plain), curves), strict=True))
 
 
 def n_curve_points(fit: Fit) -> int:

@@ -13,6 +13,7 @@ from countvi.design import Curve
 from countvi.errors import DataError
 from countvi.memory import check_memory
 from countvi.numerics.threads import numerics
+from countvi.posterior.marginals import Sample
 from countvi.results.arguments import check_choice, check_flag, tails
 from countvi.results.counts import mean_of
 from countvi.results.curves.axes import Points
@@ -82,7 +83,19 @@ class View:
                 moves = marginal.sd > 1e-9 * marginal.sd.max()  # as all but the reference do
                 away = np.abs(_dense_draws(fit) @ matrix[moves].T - marginal.mean[moves])
                 farthest = np.maximum(farthest, (away / marginal.sd[moves]).max(1, initial=0))
-        band = {name: np.concatenate(each) for name, each in columns.items()}
+        return self._finished({n: np.concatenate(each) for n, each in columns.items()}, farthest)
+
+    def band_of_draws(self, curves: Curves, values: Array) -> dict[str, Array]:
+        """`STATISTICS` of a curve's draws, (draws, points)."""
+        band = describe(Sample(values), self.alpha)
+        moves = band["sd"] > 1e-9 * band["sd"].max(initial=0)
+        away = np.abs(values - band["mean"])[:, moves] / band["sd"][moves]
+        return self._finished(band, away.max(1, initial=0))
+
+    def on_scale(self, curves: Curves, linear: Array) -> Array:
+        return mean_of(linear) if self.which == "mean" else linear
+
+    def _finished(self, band: dict[str, Array], farthest: Array) -> dict[str, Array]:
         if self.simultaneous:
             reach = np.quantile(farthest, 1 - self.alpha) * band["sd"]
             band["lower"] = np.minimum(band["lower"], band["mean"] - reach)
@@ -100,12 +113,12 @@ def smooth(fit: Fit, term: str, at: Any, view: View) -> pd.DataFrame:
         rows = given.length * len(curves.chosen)
         check_memory(128 * rows, f"A table of {rows:,} points", "Give fewer values in at=.")
     for curve in curves.chosen:
-        points = _default_points(curves, curve.ranges) if given is None else given
+        points = default_points(curves, curve.ranges) if given is None else given
         band = view.band(fit, view.combination(curves, curve), points)
         del band["prob_positive"]
         by = curves.smooth.by_levels
         level = {} if by is None else {curves.smooth.by: by[curves.smooth.code_of(curve)]}
-        frames.append(_frame(curves, points, level, band))
+        frames.append(table(curves, points, level, band))
     return pd.concat(frames, ignore_index=True)
 
 
@@ -114,8 +127,8 @@ def smooth_difference(
 ) -> pd.DataFrame:
     curves = Curves.named(fit, term)
     combination, shared = difference(curves, level, reference, needs_range=at is None)
-    points = _default_points(curves, shared) if at is None else curves.given(at)
-    return _frame(curves, points, {}, view.band(fit, combination, points))
+    points = default_points(curves, shared) if at is None else curves.given(at)
+    return table(curves, points, {}, view.band(fit, combination, points))
 
 
 def difference(
@@ -136,7 +149,7 @@ def difference(
     return lambda points: curves.matrix(first, points) - curves.matrix(second, points), shared
 
 
-def _default_points(curves: Curves, ranges: Any) -> Points:
+def default_points(curves: Curves, ranges: Any) -> Points:
     return curves.grid(curves.ticks(ranges, *_GRID[len(ranges)]))
 
 
@@ -150,7 +163,7 @@ def _dense_draws(fit: Fit) -> Array:
     return fit.posterior.draw(_BAND_DRAWS, np.random.default_rng(0)).dense
 
 
-def _frame(
+def table(
     curves: Curves, points: Points, level: dict[Any, Any], statistics: dict[str, Array]
 ) -> pd.DataFrame:
     """A variable that is named like a statistic gets a trailing underscore."""

@@ -22,6 +22,7 @@ from countvi.results.curves.averages import Effect, averaged, mean_of_variable
 from countvi.results.curves.axes import PROBES, Axis, Points, columns_of, is_table
 from countvi.results.estimates import edf
 from countvi.results.fit import Fit
+from countvi.terms.products.random_curves import CurveGrouping, RandomCurve
 from countvi.terms.splines import Spline
 from countvi.terms.variables import Variable
 
@@ -51,7 +52,11 @@ class Curves:
                 return each
             if found := tuple(curve for curve in each.chosen if curve.name == name):
                 return replace(each, chosen=found)
-        raise unknown("smooth", name, (smooth.name for smooth in fit.design.smooths))
+        if str(name) in random_curves(fit):
+            raise ValueError(f"{name} is a random curve. Compare its levels with predict_draws().")
+        if any(name == grouping.name for grouping in fit.design.groupings):
+            raise ValueError(f"{name} is no smooth. See random_effects and plot_random_effects().")
+        raise unknown("smooth", name, [*(s.name for s in fit.design.smooths), *random_curves(fit)])
 
     def __str__(self) -> str:
         return self.smooth.name
@@ -214,6 +219,20 @@ class Curves:
                 if columns_of(design, variable) == list(points.columns):
                     found |= {variable.name} if _recurs(self.fit, variable, points) else set()
         return found
+
+
+def random_curves(fit: Fit) -> dict[str, tuple[int, CurveGrouping, RandomCurve]]:
+    """By the name of its sd: the place of each one's grouping, that grouping, and the curve."""
+    return {
+        covariance.names[0]: (at, grouping, curve)
+        for at, grouping in enumerate(fit.design.groupings)
+        if isinstance(grouping, CurveGrouping)
+        for covariance, curve in zip(
+            fit.design.layout.groups[at].covariances[-len(grouping.curves) :],
+            grouping.curves,
+            strict=True,
+        )
+    }
 
 
 def _without(points: Points, axes: list[Axis], kept: tuple[Axis, ...]) -> Points:

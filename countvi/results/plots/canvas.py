@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -81,6 +82,23 @@ def _room(axis: Any) -> float:
     """The width of the axis, in letters of its ticks."""
     size = FontProperties(size=matplotlib.rcParams["xtick.labelsize"]).get_size_in_points()
     return max(float(axis.axes.bbox.width * 72 / axis.figure.dpi / (_LETTER * size)), 1)
+
+
+def label(side: Any, name: str, values: pd.Series) -> None:
+    """Name an axis of values like these. Durations are drawn in days."""
+    side.set_label_text(plain(name + " (days)" * (values.dtype.kind == "m"), LINE))
+    if values.dtype.kind == "M":
+        locator = RoomyDates(values.dt.tz)
+        side.set_major_locator(locator)
+        side.set_major_formatter(dates.ConciseDateFormatter(locator, values.dt.tz))
+
+
+def legend(ax: Axes, lines: list[Any], levels: list[str], title: Any) -> None:
+    """Beside the panel, clear of the lines."""
+    style: Any = {"frameon": False, "fontsize": "small", "handlelength": 1.2}
+    if ax.figure.figure.get_layout_engine():  # or nothing would make room for it
+        style |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    ax.legend(lines, [plain(level, LINE) for level in levels], title=plain(title, LINE), **style)
 
 
 def log_x(ax: Axes, low: float, high: float) -> None:

@@ -12,10 +12,12 @@ from countvi.errors import DataError
 from countvi.model.rows import Rows
 from countvi.results.arguments import Seed
 from countvi.results.counts import mean_of
+from countvi.results.diagnostics.autocorrelation import Timeline, autocorrelations
 from countvi.results.diagnostics.holdout import Holdout, thinned
 from countvi.results.fit import Fit, weights_of
 from countvi.results.plots import canvas
 from countvi.results.plots.canvas import COLOUR, GREY, plain
+from countvi.results.plots.series import draw_autocorrelation
 
 _MOST_BARS = 30
 _TREND_BINS = 10
@@ -23,21 +25,32 @@ _ACCENT = "C3"
 
 
 def plot_diagnostics(
-    fit: Fit, data: Any, seed: Seed, offset: Any, exposure: Any, trials: Any, ax: Any
+    fit: Fit,
+    data: Any,
+    seed: Seed,
+    offset: Any,
+    exposure: Any,
+    trials: Any,
+    time: str | None,
+    ax: Any,
 ) -> Figure:
-    rows = fit.target(data, offset, exposure, trials, response=True).rows
+    rows = (target := fit.target(data, offset, exposure, trials, response=True)).rows
     if not weights_of(rows).sum():
         raise DataError("The data has no complete rows to plot.")
     rng = np.random.default_rng(seed)
-    figure, axes = canvas.panels(3, ax, (3.7, 3.3))
+    has_room = time is not None or ax is None or np.size(np.array(ax, object)) > 3
+    timeline = Timeline.of(fit, data, target, time) if has_room else None
+    figure, axes = canvas.panels(3 + bool(timeline), ax, (3.7, 3.3))
     holdout = Holdout.of(fit.posterior, _observations(rows, rng), fitted=data is None)
     residuals = ndtri(holdout.uniform(rng))
     _quantiles(axes[0], residuals)
     _against_predictions(axes[1], mean_of(holdout.mean), residuals)
     _rootogram(axes[2], holdout)
     axes[2].set_xlabel(plain(fit.design.response, canvas.LINE))
-    titles = ("Normal Q-Q", "Residuals against fitted", "Hanging rootogram")
-    for each, title in zip(axes, titles, strict=True):
+    titles = ("Normal Q-Q", "Residuals against fitted", "Hanging rootogram", "Autocorrelation")
+    if timeline:
+        draw_autocorrelation(axes[3], autocorrelations(fit, rows, timeline, rng), timeline)
+    for each, title in zip(axes, titles, strict=False):
         each.set_title(title, fontsize="medium")
     return figure
 

@@ -13,6 +13,8 @@ from countvi.results.estimates import kappa_pmf, kappa_quantiles, random_effects
 from countvi.results.fit import Fit
 from countvi.results.plots import canvas
 from countvi.results.plots.canvas import COLOUR, GREY, plain
+from countvi.results.plots.series import draw_paths
+from countvi.terms.structured.series import TimeEffect
 
 _MOST_NAMED = 60
 _MOST_SHOWN = 500
@@ -54,6 +56,10 @@ def plot_random_effects(fit: Fit, factors: str | Sequence[str] | None, ax: Any) 
         for name, frame in frames.items()
         for effect in frame.columns.unique(0)
     ]
+    if not effects:
+        raise ValueError("These groups have only curves. Draw those with plot_smooths().")
+    paths = {g.name: g for g in fit.design.groupings if isinstance(g, TimeEffect)}
+    frames = {name: frame for name, frame in frames.items() if name not in paths}
     named = max((len(frame) for frame in frames.values() if len(frame) <= _MOST_NAMED), default=0)
     longest = max(
         (len(str(x)) for f in frames.values() if len(f) <= named for x in f.index), default=0
@@ -64,6 +70,9 @@ def plot_random_effects(fit: Fit, factors: str | Sequence[str] | None, ax: Any) 
     size = width, max(canvas.PANEL[1], height)
     figure, axes = canvas.panels(len(effects), ax, size, "Name fewer in factors=")
     for (name, effect, table), each in zip(effects, axes, strict=True):
+        if name in paths:
+            draw_paths(each, paths[name], table)
+            continue
         _caterpillar(each, name, table)
         each.set_xlabel(plain(f"{effect}, with 95% interval", 36))
     return figure

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates, ticker
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap
@@ -20,10 +20,12 @@ from countvi.results.arguments import check_flag, chosen_names
 from countvi.results.curves.axes import Axis
 from countvi.results.curves.bands import Combination, View, difference
 from countvi.results.curves.curves import Curves, level_text
+from countvi.results.curves.levels import LevelCurves
 from countvi.results.diagnostics.holdout import mean_alpha
 from countvi.results.fit import Fit
 from countvi.results.plots import canvas
 from countvi.results.plots.canvas import plain
+from countvi.results.plots.series import draw_level_curves
 from countvi.results.prediction import fitted_mean
 
 _LINE, _MAP = (200, 8), (60, 4)  # the fewest points along a variable, and the points for each edf
@@ -49,8 +51,9 @@ def plot_smooths(
     check_flag("residuals", residuals)
     if together is not None:
         check_flag("together", together)
-    known = [smooth.name for smooth in fit.design.smooths]
-    chosen = [Curves.named(fit, name) for name in chosen_names(terms, known, "smooths")]
+    random = LevelCurves.every(fit)
+    names = chosen_names(terms, [*(s.name for s in fit.design.smooths), *random], "smooths")
+    chosen = [random[n].common if str(n) in random else Curves.named(fit, n) for n in names]
     if residuals:
         fit.own_rows("Leave out residuals=True.")
     for curves in chosen:
@@ -61,6 +64,9 @@ def plot_smooths(
     figure, axes = canvas.panels(sum(map(len, split)), ax, remedy=remedy)
     for curves, parts in zip(chosen, split, strict=True):
         own, axes = axes[: len(parts)], axes[len(parts) :]
+        if str(curves) in random:
+            plot.level_curves(random[str(curves)], own[0])
+            continue
         if len(curves.axes) > 1:
             maps = [(view.combination(curves, curve), [curve]) for curve in curves.chosen]
             plot.maps(curves, maps, own, plot.quantity(curves))
@@ -128,6 +134,14 @@ class SmoothPlot:
             _title(ax, curves, curves.chosen)
         else:
             _key(ax, curves, lines)
+
+    def level_curves(self, curves: LevelCurves, ax: Axes) -> None:
+        """Each level's curve over the common one, which alone has its band."""
+        common, (curve,) = curves.common, curves.common.chosen
+        combination = self.view.combination(common, curve)
+        ticks = self.line(common, combination, curve.ranges, ax, "black")[0]
+        draw_level_curves(ax, curves, self.view, _shown(common.axes[0], ticks), ticks)
+        ax.set_ylabel(self.quantity(common))
 
     def line(
         self,
@@ -279,12 +293,7 @@ def _shown(axis: Axis, numbers: Array) -> Any:
 
 
 def _label(side: Any, axis: Axis) -> None:
-    values = axis.shown(np.array(axis.span))
-    side.set_label_text(plain(axis.name + " (days)" * (values.dtype.kind == "m"), canvas.LINE))
-    if values.dtype.kind == "M":
-        locator = canvas.RoomyDates(values.dt.tz)
-        side.set_major_locator(locator)
-        side.set_major_formatter(dates.ConciseDateFormatter(locator, values.dt.tz))
+    canvas.label(side, axis.name, axis.shown(np.array(axis.span)))
 
 
 def _rug(ax: Axes, axis: Axis, numbers: Array, colour: Any) -> None:
@@ -302,10 +311,7 @@ def _key(ax: Axes, curves: Curves, lines: list[Any]) -> None:
     title = plain(curves.smooth.by, canvas.LINE)
     levels = [plain(level_text(curve.level), canvas.LINE) for curve in curves.chosen]
     if len(lines) <= _MOST_IN_LEGEND:
-        style: Any = {"frameon": False, "fontsize": "small", "handlelength": 1.2}
-        if ax.figure.figure.get_layout_engine():  # or nothing would make room for it
-            style |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        ax.legend(lines, levels, title=title, **style)
+        canvas.legend(ax, lines, [level_text(c.level) for c in curves.chosen], curves.smooth.by)
         return
     norm = BoundaryNorm(np.arange(len(lines) + 1) - 0.5, len(lines))
     shades = ScalarMappable(norm, ListedColormap([line.get_color() for line in lines]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from countvi.arrays import Array
 from countvi.design import Smooth
+from countvi.model.layout import Graph, Series
 from countvi.priors import Priors
 from countvi.results.arguments import check_flag, tails
 from countvi.results.counts import mean_of
@@ -18,6 +19,7 @@ from countvi.results.summary.smooths import flatness, intercepts_of_lines
 from countvi.results.summary.tables import Summary, Table
 
 _MOST_DIGITS = 15
+_LEVELS: dict[type, str] = {Series: "Times", Graph: "Areas"}
 _FAMILIES = {"negbin": "Negative Binomial", "poisson": "Poisson"}
 _VARIANCES = {"negbin": "mu + mu^2/kappa", "poisson": "mu"}
 
@@ -28,13 +30,14 @@ def summary(fit: Fit, alpha: float, rate_ratios: bool) -> Summary:
     ends, levels = [f"{100 * low:.12g}%", f"{100 * high:.12g}%"], [0.5, low, high]
     estimate = ["rate ratio"] if rate_ratios else ["mean", "sd"]
     effects, lines = _fixed_rows(fit, alpha, rate_ratios)
-    of_groups, correlations, of_smooths = _variance_rows(fit, levels)
+    of_groups, correlations, shares, of_smooths = _variance_rows(fit, levels)
     spread = ["mean", "median", *ends]
     sections: list[tuple[list[str], Iterable[list[str]]]] = [
         (["Fixed effects", *estimate, *ends, "P(sign)"], effects),
         (["Smooths", "kind", "k", "edf", "p (flat)"], _smooths(fit)),
         (["Standard deviations", *spread], of_groups),
         (["Correlations", *spread], correlations),
+        (["Spatial share of variance", *spread], shares),
         (["Dispersion", *spread], _dispersion(fit, levels)),
         (["Lines of smooths", "mean", "sd", *ends], lines),
         (["Penalties of smooths (sd)", *spread], of_smooths),
@@ -86,7 +89,10 @@ def _facts(fit: Fit) -> list[list[str]]:
     ]
     data = [("Observations:", f"{fit.nobs:,.10g}")]
     data += [("Rows dropped:", f"{training.n_dropped:,}")] * bool(training.n_dropped)
-    data += [(f"Groups, {f.name}:", f"{f.n_levels:,}") for f in design.layout.groups]
+    data += [
+        (f"{_LEVELS.get(type(f.dependence), 'Groups')}, {f.name}:", f"{f.n_levels:,}")
+        for f in design.layout.groups
+    ]
     data += [
         ("Converged:", "yes" if fit.posterior.record.converged else "NO"),
         ("Iterations:", str(fit.posterior.record.iterations)),
@@ -146,15 +152,16 @@ def _kind(smooth: Smooth) -> str:
 
 
 def _variance_rows(fit: Fit, levels: list[float]) -> list[list[list[str]]]:
-    """The sds of random effects, their correlations, and the sds of smooths."""
+    """The sds of random effects, their correlations and spatial shares, and the sds of smooths."""
     posterior = fit.posterior
     if not posterior.sd_names:
-        return [[], [], []]
-    sds, correlations, _ = posterior.describe_variances(np.array(levels))
+        return [[], [], [], []]
+    sds, correlations, shares = posterior.describe_variances(np.array(levels))
     rows = list(_labelled(posterior.sd_names, sds))
     # The blocks come first. Those of a given Z are no smooths.
     count = len(fit.design.layout.blocks) * bool(fit.design.smooths)
-    return [rows[count:], list(_labelled(posterior.pair_names, correlations)), rows[:count]]
+    others = _labelled(posterior.pair_names, correlations), _labelled(posterior.share_names, shares)
+    return [rows[count:], *map(list, others), rows[:count]]
 
 
 def _labelled(names: list[str], columns: Array) -> Iterator[list[str]]:

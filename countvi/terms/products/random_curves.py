@@ -62,6 +62,15 @@ class CurveGrouping(Grouping):
             np.concatenate(columns, out=out[:, at])
         return [Membership(self.codes(values), out)]
 
+    def along(self, curve: RandomCurve, x: Array) -> Array:
+        """A row's values at each `x`, with its other slopes and curves at zero: (width, n)."""
+        ones, name = np.ones(len(x)), curve.axis.name
+        bars = [{"Intercept": ones, name: x}.get(each, 0 * x) for each in self.matrix.names]
+        columns = [self.basis.T @ np.reshape(bars, (len(bars), len(x)))]
+        columns += [c.margin.lines(x)[1:] * (c.axis.name == name) for c in self._lines]
+        columns += [c.margin.bends(x) * (c.name == curve.name) for c in self.curves]
+        return np.vstack(columns)
+
     def grown(self, table: Table, values: Values, notes: Notes) -> Self:
         curves = []
         for curve in self.curves:
