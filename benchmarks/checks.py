@@ -116,7 +116,8 @@ def bands(sets, rng):
     """The percentage of true curves that lie wholly inside their 95% band."""
     table = {}
     grid = np.linspace(0, 1, 1001)
-    for n, waves in [(200, 1), (1000, 1), (1000, 2.5), (200, None), (1000, None)]:
+    settings = [(200, 1), (1000, 1), (1000, 2.5), (200, None), (1000, None)]
+    for n, waves, k in [*((*each, 17) for each in settings), (1000, None, 40)]:
         inside = []
         for x in rng.random((sets, n)):
             curve = 0.7 * np.sin(2 * np.pi * (waves or 0) * grid)
@@ -124,13 +125,13 @@ def bands(sets, rng):
                 curve = 20 * rng.standard_normal(len(grid)).cumsum().cumsum() / 1000**1.5
                 curve -= np.polyval(np.polyfit(grid, curve, 1), grid)
             y = counts(5 * np.exp(np.interp(x, grid, curve)), 4, rng)
-            fit = countvi.glmm("y ~ s(x)", {"x": x, "y": y})
+            fit = countvi.glmm(f"y ~ s(x, k={k})", {"x": x, "y": y})
             for simultaneous in (False, True):
                 band = fit.smooth("s(x)", which="mean", simultaneous=simultaneous)
                 truth = 5 * np.exp(np.interp(band.x, grid, curve))
                 inside.append(((band.lower <= truth) & (truth <= band.upper)).all())
         name = f"{waves} waves" if waves else "random curves"
-        table[f"{n} rows, {name}"] = 100 * np.reshape(inside, (-1, 2)).mean(0)
+        table[f"{n} rows, {name}, k={k}"] = 100 * np.reshape(inside, (-1, 2)).mean(0)
     return pd.DataFrame(table, ["pointwise", "simultaneous"]).T
 
 

@@ -80,7 +80,9 @@ class Sampled:
         some = Weighted(every.rows[at], every.weights[at] * copies, every.cells[at])
         error = self._log_average(some, expansion[:, at]) - self._log_average(every, expansion)
         # Only values that underflow or overflow leave the error undefined.
-        return exact(self.quantity, self.drawn, some) * np.exp(-np.nan_to_num(error))
+        return exact(self.quantity, self.drawn, some) * np.exp(
+            -np.where(np.isfinite(error), error, 0)
+        )
 
     def _expansion(self, rows: Rows) -> Array:
         """At the mean draw, each row's value, then its slopes and its curvatures by part."""

@@ -9,7 +9,7 @@ from countvi.results.arguments import check_choice
 from countvi.results.effects.estimates import Estimates, compared
 from countvi.results.effects.population import Columns, crossed, taken
 from countvi.results.effects.request import Request, names_in
-from countvi.results.effects.variables import either_side
+from countvi.results.effects.slopes import either_side, jumping_transform
 
 
 def means(request: Request) -> Estimates:
@@ -29,10 +29,7 @@ def effects(request: Request, scale: str) -> Estimates:
     if request.usage.is_factor(name, request.seen(name)):
         return _against_first(request, name, scale)
     if request.usage.has_steps(name):
-        raise ValueError(
-            f"The model makes levels of {name!r}, so it has no slope. Compare values of it with "
-            f"means({name!r}, at={{{name!r}: [a, b]}}).pairs()."
-        )
+        raise _no_slope(name, f"The model makes levels of {name!r}")
     return _slopes(request, name, scale)
 
 
@@ -53,10 +50,15 @@ def _slopes(request: Request, name: str, scale: str) -> Estimates:
     """At the values of at=, or else at each row's own."""
     names = [each for each in request.names if each in (request.at or {})]
     scenarios = request.scenarios(names)
-    grid, settings = _grid(request, {each: request.values(each) for each in names}), []
+    grid = _grid(request, {each: request.values(each) for each in names})
+    settings: list[Columns] = []
     for setting in _settings(grid):
         values = setting[name] if name in setting else scenarios.population.columns[name]
         *sides, step = either_side(name, request.seen(name), values)
+        if not settings:
+            rows = scenarios.population.columns | setting
+            if jumps := jumping_transform(request.usage, name, request.seen(name), rows):
+                raise _no_slope(name, f"{jumps} moves in jumps")
         settings += [setting | {name: side} for side in sides]
     draws = scenarios.means(settings, request.draws, request.seed)
     with np.errstate(all="ignore"):
@@ -68,6 +70,13 @@ def _slopes(request: Request, name: str, scale: str) -> Estimates:
         scenarios.population.labels,
     )
     return request.estimates(draws, grid, cells, title=title, scale=scale, name=name)
+
+
+def _no_slope(name: str, cause: str) -> ValueError:
+    return ValueError(
+        f"{cause}, so the mean has no slope in {name!r}. Compare values of it with "
+        f"means({name!r}, at={{{name!r}: [a, b]}}).pairs()."
+    )
 
 
 def _grid(request: Request, values: Columns) -> Columns:

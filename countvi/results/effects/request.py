@@ -232,7 +232,9 @@ class Request:
     def _rows(self) -> tuple[Columns, Array]:
         needed = [name for name in self._needed if name not in self.names] + self.split_by
         # What is set needs no column, and its gaps drop no row; but a slope starts from it.
-        wanted = [name for name in self.usage.columns if name not in (self.at or {})]
+        wanted = [
+            n for n in (*self.usage.columns, *self._extra_columns) if n not in (self.at or {})
+        ]
         if self.fit.design.columns_seen:
             wanted = [n for n in wanted if n in self.names and self.seen(n).kind not in _CODED]
         else:
@@ -248,6 +250,11 @@ class Request:
     def _balanced(self, name: str) -> pd.Series:
         if name in self.usage.columns and self.usage.is_factor(name, seen := self.seen(name)):
             return default_values(seen, None)
+        if self.usage.has_steps(name):
+            raise ValueError(
+                f"The model makes levels of {name!r}, so a balanced grid cannot hold it at its "
+                "mean. Give its values in at=, or use grid='observed'."
+            )
         if name == title_of("trials", self._extras.get("trials")):
             return pd.Series([round(self._summary(name).mean)])
         return pd.Series([self._summary(name).mean])

@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countvi.data.column import MICROSECONDS_A_DAY, to_column
+from countvi.data.column import to_column
 from countvi.data.column_summary import ColumnSummary
-from countvi.data.scope import as_numbers
 from countvi.design import Design
 from countvi.errors import DataError
 from countvi.formula import Expression
 
 GRID_POINTS = 25
-# Of a slope's difference, as a share of the column's range: its error, and rounding's, are 1e-10.
-_STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,27 +97,3 @@ def given_values(name: str, seen: ColumnSummary, given: Any) -> pd.Series:
     if values.duplicated().any():
         raise DataError(f"at= has a value of {name!r} twice. Give each once.")
     return values
-
-
-def either_side(
-    name: str, seen: ColumnSummary, values: pd.Series
-) -> tuple[pd.Series, pd.Series, float]:
-    """Values a short step apart about each of these, and that step (in days, for time).
-
-    They stay inside the data's range where the value does, since a transform may end there.
-    """
-    assert seen.moments is not None
-    (low, _, high), x = seen.moments, as_numbers(to_column(values, name), name)
-    step = _STEP * (high - low or 1 + abs(low))
-    if low > 0:  # a logarithm bends sharply near zero
-        step = max(min(step, 100 * _STEP * low), step / 1000)
-    step = max(step, _STEP**2 * max(abs(low), abs(high)))
-    # With a step and a start that floats, or microseconds, hold exactly, every step is the same.
-    unit = 1 / MICROSECONDS_A_DAY if seen.kind in ("dates", "durations") else 0.0
-    step = max(round(step / unit), 2) * unit if unit else 2.0 ** np.floor(np.log2(step))
-    start = x - step / 2
-    start = np.where((low <= x) & (x <= high), np.clip(start, low, max(high - step, low)), start)
-    if not unit:
-        return pd.Series(start), pd.Series(start + step), step
-    below = seen.series(start)
-    return below, below + pd.Timedelta(microseconds=round(step / unit)), step

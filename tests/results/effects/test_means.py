@@ -180,11 +180,29 @@ def test_a_slope_stays_where_a_transform_is_defined():
     assert_allclose(fit.effects("x", **FEW).draws[:, 0], (high - low) / 2e-5, rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    "term", ["I(hour > 9)", "I(z * (hour > 9))", "floor(hour)", "I(hour % 24)"]
+)
+def test_a_jump_has_no_slope(term):
+    with pytest.raises(ValueError, match="moves in jumps"):
+        countvi.glmm(f"y ~ hour + {term}", frame()).effects("hour")
+
+
+def test_kinks_cycles_and_exposures_have_slopes():
+    data, formula = frame(), "y ~ abs(hour - 9) + sqrt(hour) + s(hour % 24, period=24, k=4)"
+    fit = countvi.glmm(formula, data, exposure="effort")
+    for name in ("hour", "effort"):
+        low, high = by_hand(fit, [data.assign(**{name: data[name] + s}) for s in (-1e-5, 1e-5)]).T
+        assert_allclose(fit.effects(name, **FEW).draws[:, 0], (high - low) / 2e-5, atol=1e-4)
+
+
 def test_numbers_that_the_model_codes_are_factors():
     fit = countvi.glmm("y ~ C(plot) + C(hour > 24) + day", frame())
     assert list(fit.effects("plot", **FEW).summary_frame().index) == [1, 2, 3, 4]
     with pytest.raises(ValueError, match="no slope"):
         fit.effects("hour")
+    with pytest.raises(ValueError, match="cannot hold it at its mean"):
+        fit.means("plot", grid="balanced")
     noon = pd.Timestamp("2021-06-01 12:00", tz="Europe/Rome")
     found = fit.means("day", at={"day": "2021-06-01 12:00"}, **FEW)
     assert_allclose(found.draws, by_hand(fit, [frame().assign(day=noon)]))
