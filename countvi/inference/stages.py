@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,12 @@ _PILED = 0.01  # of κ's posterior on an end atom: enough to move an interval's 
 _NEGLIGIBLE_WEIGHT = 1e-12
 
 
+class Approximation(NamedTuple):
+    mixture: Mixture
+    path: KappaPath
+    lost: float  # as in `Integral`
+
+
 @contextmanager
 def opened(
     layout: Layout, rows: Parts[Rows], settings: Settings, kind: type[Prior] = Prior
@@ -49,13 +56,13 @@ def opened(
             yield prior, Partitions(basis, sweeps)
 
 
-def approximate(elbo: Elbo, settings: Settings) -> tuple[Mixture, KappaPath]:
+def approximate(elbo: Elbo, settings: Settings) -> Approximation:
     """The default method's mixture, from rows that can be read again."""
     elbo.wants_skew = bool(elbo.prior.layout.groups)
     return integrate(elbo, find_mode(elbo, first_position(elbo), settings.max_iter), settings)
 
 
-def integrate(elbo: Elbo, mode: Optimum, settings: Settings) -> tuple[Mixture, KappaPath]:
+def integrate(elbo: Elbo, mode: Optimum, settings: Settings) -> Approximation:
     """Without the rows, the dense coefficients are left symmetric."""
     optimum = mode
     for attempt in range(_RESTARTS + 1):
@@ -83,7 +90,9 @@ def integrate(elbo: Elbo, mode: Optimum, settings: Settings) -> tuple[Mixture, K
     nodes = nodes[kept]
     hyper = SmoothedNodes(integrand.transport, integral.scores[kept], nodes.weights)
     parts = integrand.grid, integrand.sites, nodes, hyper
-    return assemble(elbo, settings, *parts, integral.log_evidence, record), path
+    return Approximation(
+        assemble(elbo, settings, *parts, integral.log_evidence, record), path, integral.lost
+    )
 
 
 def assemble(

@@ -9,7 +9,8 @@ import numpy as np
 
 from countvi.arrays import Array
 from countvi.errors import DataError
-from countvi.inference.mcmc.sampler import sample, target_of
+from countvi.inference.mcmc.sampler import sample
+from countvi.inference.mcmc.target import Target
 from countvi.inference.settings import MAX_ITER, Settings
 from countvi.inference.stages import approximate, opened
 from countvi.memory import check_memory
@@ -55,8 +56,8 @@ def fit_exact(
     with opened(layout, rows, settings) as (prior, source):
         assert isinstance(source.sweeps, InMemory)
         elbo = settings.elbo(prior, source, on_pass)
-        fit, path = approximate(elbo, settings)
-        target = target_of(elbo, source.sweeps.part, fit, path)
+        fit, path, _ = approximate(elbo, settings)
+        target = Target(elbo, source.sweeps.part, fit, path)
         posterior = sample(target, fit, (N_CHAINS, length), rng, elbo.count_pass)
     return _checked(replace(posterior, record=replace(posterior.record, passes=elbo.passes)))
 

@@ -6,13 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.inference.elbo import Elbo
-from countvi.inference.kappa_path import KappaPath
 from countvi.inference.mcmc.chains import Chains
 from countvi.inference.mcmc.target import Target
 from countvi.inference.stages import piled
-from countvi.passes.sums import Sweep
-from countvi.posterior.hyperparameters import SmoothedNodes
 from countvi.posterior.mixture import Mixture
 from countvi.posterior.sampled import Sampled
 
@@ -22,13 +18,8 @@ _FIRST_WINDOW, _FEWEST_SWEEPS, _MOST_WINDOWS = 120, 12, 6
 # Sweeps are thinned until a kept draw is worth about this share of an independent one.
 _WORTH, _MOST_THINNING = 1 / 3, 10
 _FEWEST_KEPT = 4  # in a chain, for R-hat
+_DRAWS_FOR_TAILS = 600  # in the last window, to learn a mixture from
 _KAPPA_BINS = 200
-
-
-def target_of(elbo: Elbo, sweep: Sweep, fit: Mixture, path: KappaPath) -> Target:
-    assert isinstance(fit.hyper, SmoothedNodes)
-    grid = np.zeros(1) if fit.kappa_atoms is None else np.log(fit.kappa_atoms)
-    return Target(elbo, sweep, path, fit.hyper.transport, grid)
 
 
 def sample(
@@ -92,7 +83,10 @@ def _warm_up(chains: Chains, on_sweep: Callable[[], object]) -> int:
             snapshots.append(chains.snapshot())
         sample = np.array(snapshots)[length // 4 :]
         # The last window changes nothing, so that the steps' lengths still suit the proposals.
-        if window == _MOST_WINDOWS - 1 or not (chains.adapt(sample) or window == 0):
+        if window == _MOST_WINDOWS - 1:
+            break
+        few = chains.target.tails is not None and len(sample) * len(chains.noise) < _DRAWS_FOR_TAILS
+        if not (chains.adapt(sample) or window == 0 or few):
             break
         length *= 2
     sample = sample - sample.mean((0, 1))

@@ -4,6 +4,10 @@ Scores s go through the fit's transport to κ and θ. With the frozen sites at t
 factor of their precision plus P(θ), noise z gives the coefficients μ + L⁻ᵀz. This undoes funnels,
 which no constant preconditioner can. The fit only has to be an invertible map: the density here
 is the exact one, with that map's Jacobian.
+
+Where overdispersion can explain the zeros too, the zero part's fixed effects have a long tail, and
+the other coefficients stop following them along it. Those effects are then scores as well, and μ
+is a Newton step from the fit's mean that is made with their actual values.
 """
 
 from dataclasses import dataclass, replace
@@ -15,12 +19,16 @@ from countvi.inference.elbo import Elbo
 from countvi.inference.kappa_path import KappaPath
 from countvi.linalg.factor import Factor
 from countvi.passes.sums import Request, Sweep
-from countvi.posterior.transport import SCORES, Transport, quantile_table
+from countvi.posterior.hyperparameters import SmoothedNodes
+from countvi.posterior.mixture import Mixture
+from countvi.posterior.transport import SCORES, quantile_table
 
 _RARE_ATOM = 1e-3  # the least share of the scores that a given atom gets, over their number
 _LEAST_SLOPE = 1e-3  # of a table's mean slope, so that it is strictly increasing
 # Sites count as definite if they are so under this share of the prior's precision.
 _WEAK_PRIOR, _RAISED_SHARES = 1e-8, (0.25, 0.5, 0.75)
+LONG_TAIL = 0.6  # a skewness past which a bent Normal no longer fits
+_MOST_OUTER = 24  # effects of the zero part
 
 
 @dataclass(slots=True)
@@ -36,30 +44,31 @@ class Frame:
 
 
 class Target:
-    def __init__(
-        self, elbo: Elbo, sweep: Sweep, path: KappaPath, transport: Transport, grid: Array
-    ):
-        """`grid` has the log κ of the transport's masses."""
+    def __init__(self, elbo: Elbo, sweep: Sweep, fit: Mixture, path: KappaPath) -> None:
+        assert isinstance(fit.hyper, SmoothedNodes)
         self.prior, self.kappa, self.likelihood = elbo.prior, elbo.kappa, elbo.likelihood
         self._sweep, self._knots, self._modes = sweep, path.log_kappas, path.thetas
         self.centre, self.precisions, self.gradients = path.centre, path.precisions, path.gradients
-        self.n_scores = self.prior.size + (not self.kappa.is_fixed)
-        masses = transport.masses + _RARE_ATOM / len(grid)
+        self.n_scores, transport = self.prior.size + (not self.kappa.is_fixed), fit.hyper.transport
+        masses = transport.masses + _RARE_ATOM / len(transport.masses)
         self._transport = replace(
             transport, masses=masses / masses.sum(), tables=_steep(transport.tables)
         )
-        if self.kappa.atoms is None:
-            table = quantile_table(grid, np.log(np.maximum(transport.masses, 1e-300)))
+        if self.kappa.atoms is None and fit.kappa_atoms is not None:
+            table = quantile_table(np.log(fit.kappa_atoms), np.log(transport.masses + 1e-300))
             self._of_kappa = replace(transport, tables=_steep(table[None]))
+        self.tails: Array | None = None  # unit vectors among the scores
+        self._outer = slice(0)
         if not self.likelihood.is_log_concave:
             self._make_definite(elbo)
+            self._take_out_zero_part(fit)
 
     def frame(self, scores: Array) -> Frame:
         prior, padded = self.prior, scores
         if self.kappa.is_fixed:
             padded = np.hstack([np.zeros((len(scores), 1)), scores])
         log_kappas, log_density = self._log_kappas(padded)
-        moves, log_slopes = self._transport.moves(padded)
+        moves, log_slopes = self._transport.moves(padded[:, : 1 + prior.size])
         atoms = np.arange(len(self._knots))
         blends = np.maximum(
             1 - np.abs(np.interp(log_kappas, self._knots, atoms)[:, None] - atoms), 0
@@ -67,25 +76,86 @@ class Target:
         thetas = blends @ self._modes + self._transport.offsets(moves)
         multipliers, value = prior.evaluate(thetas)
         factor = prior.factorise(blends @ self.precisions, multipliers)
-        means = self.centre + factor.solve(
-            blends @ self.gradients - prior.pull(multipliers, self.centre)
-        )
+        if self.tails is None:
+            means, slopes = self.centre, blends @ self.gradients
+        else:
+            means = self.centre[None].repeat(len(scores), axis=0)
+            means[:, self._outer] += padded[:, 1 + prior.size :] @ self._outer_root.T
+            slopes = self._sweep.log_likelihood(self.likelihood, means, log_kappas)[1] + self._bias
+        slopes -= prior.pull(multipliers, self.centre)
+        slopes[:, self._outer] = 0
         log_density += log_slopes.sum(1) + value - factor.log_determinant() / 2
         log_density += self._sweep.saturated(self.likelihood, log_kappas)[0]
-        return Frame(log_kappas, thetas, multipliers, factor, means, log_density)
+        return Frame(
+            log_kappas, thetas, multipliers, factor, means + factor.solve(slopes), log_density
+        )
+
+    def chosen(self, accepted: Array, new: Frame, old: Frame) -> Frame:
+        """The new frame for the chains where `accepted`, a column, is true."""
+        if accepted.all() or not accepted.any():
+            return new if accepted[0] else old
+        return Frame(
+            np.where(accepted[:, 0], new.log_kappas, old.log_kappas),
+            np.where(accepted, new.thetas, old.thetas),
+            np.where(accepted, new.multipliers, old.multipliers),
+            self.prior.solver.factorise(np.where(accepted, new.factor.matrix, old.factor.matrix)),
+            np.where(accepted, new.means, old.means),
+            np.where(accepted[:, 0], new.log_density, old.log_density),
+        )
 
     def evaluate(self, frame: Frame, noise: Array) -> tuple[Array, Array, Array]:
-        """The log density, its gradient in the noise, and the coefficients."""
-        prior, factor = self.prior, frame.factor
-        coefficients = frame.means + factor.backward(noise)
+        """The log density, its gradient in the noise, and the coefficients. Noise that moves no
+        coefficient is standard Normal."""
+        prior, factor, outer = self.prior, frame.factor, self._outer
+        coefficients = factor.backward(noise)
+        coefficients[:, outer] = 0
+        coefficients += frame.means
         value, gradient = self._sweep.log_likelihood(
             self.likelihood, coefficients, frame.log_kappas
         )
         value += frame.log_density - np.vecdot(frame.multipliers, prior.squares(coefficients)) / 2
         gradient = factor.forward(gradient - prior.pull(frame.multipliers, coefficients))
+        if self.tails is not None:
+            value -= np.vecdot(noise[:, outer], noise[:, outer]) / 2
+            gradient[:, outer] = -noise[:, outer]
         if prior.solver.rank < noise.shape[1] and (ignored := factor.redundant(noise)) is not None:
             value, gradient = value - np.vecdot(ignored, ignored) / 2, gradient - ignored
         return value, gradient, coefficients
+
+    def _take_out_zero_part(self, fit: Mixture) -> None:
+        layout, pattern, directions = self.prior.layout, self.prior.pattern, fit.sites.directions
+        if (
+            self.likelihood.zeros != "zi"
+            or directions is None
+            or not 0 < layout.parts[1].n_fixed <= _MOST_OUTER
+        ):
+            return
+        own = layout.parts[0].n_fixed + np.arange(layout.parts[1].n_fixed)
+        positions, long = (
+            self.prior.structure.positions[own],
+            np.abs(directions.skewness) > LONG_TAIL,
+        )
+        if positions.max() >= pattern.corner_size or not long.any():
+            return
+        self._outer = outer = slice(positions[0], positions[-1] + 1)
+        covariance = fit.dense_moments(self.prior.structure.corner_dense)[1]
+        self._outer_root = np.linalg.cholesky(covariance[outer, outer])
+        tails = directions.combinations[long] * np.sign(directions.skewness[long, None])
+        tails = np.linalg.solve(self._outer_root, covariance[outer] @ tails.T).T
+        self.tails = np.hstack(
+            [np.zeros((len(tails), self.n_scores)), tails / np.linalg.norm(tails, axis=1)[:, None]]
+        )
+        self.n_scores += len(own)
+        self.precisions = self.precisions.copy()
+        corner = pattern.corner(self.precisions)
+        corner[:, outer] = corner[:, :, outer] = pattern.border(self.precisions)[:, :, outer] = 0
+        # At the fit's mean, the step is zero.
+        log_kappa = fit.log_kappa_moments[0]
+        slope = self._sweep.log_likelihood(
+            self.likelihood, self.centre[None], np.array([log_kappa])
+        )[1]
+        at = np.abs(self._knots - log_kappa).argmin()
+        self._bias = self.prior.pull(self.prior.evaluate(self._modes[at])[0], self.centre) - slope
 
     def _log_kappas(self, scores: Array) -> tuple[Array, Array]:
         """With the log prior, and the log Jacobian from the first score."""

@@ -77,7 +77,7 @@ class RefinedStream:
 
     def posterior(self) -> Mixture:
         elbo, settings = self._elbo(None), self.settings
-        return integrate(elbo, find_mode(elbo, self.position, settings.max_iter), settings)[0]
+        return integrate(elbo, find_mode(elbo, self.position, settings.max_iter), settings).mixture
 
     def _elbo(self, new: Sweep | None) -> Elbo:
         return self.settings.elbo(self.prior, StreamSource(self.prior.pattern, self.past, new))
