@@ -14,6 +14,7 @@ from countvi.io import archive
 from countvi.io.fits import fit_to_state
 from countvi.posterior.posterior import Posterior
 from countvi.posterior.record import Convergence
+from countvi.progress import Progress
 from countvi.results import estimates, prediction
 from countvi.results.arguments import Seed
 from countvi.results.comparison.density import score
@@ -24,6 +25,7 @@ from countvi.results.effects.means import effects, means
 from countvi.results.effects.request import Request
 from countvi.results.fit import Fit
 from countvi.results.prediction import Prediction
+from countvi.results.verification import verify
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +62,7 @@ class Results:
 
     @property
     def method(self) -> str:
-        """``"refined"`` or ``"convex"``."""
+        """``"refined"``, ``"exact"`` or ``"convex"``."""
         return self._fit.posterior.method
 
     @property
@@ -82,6 +84,26 @@ class Results:
     def convergence(self) -> Convergence:
         """The record of the fit: its trace, its tolerance and why it stopped."""
         return self._fit.posterior.record
+
+    def verify(
+        self, draws: int = 2000, seed: Seed = None, *, progress: Progress = "auto"
+    ) -> pd.DataFrame:
+        """Check the fit against MCMC draws from the same posterior.
+
+        Parameters
+        ----------
+        draws, seed, progress
+            As in `glmm` with ``method="exact"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each fixed effect, variance parameter and κ. ``shift`` is the fit's median
+            less the exact one, in exact sds. ``width_ratio`` is the width of its 95% interval over
+            the exact one's. ``ess`` is the effective number of draws. ``ok`` says that the shift
+            is under 0.1 and the ratio within 5%, give or take three Monte Carlo errors.
+        """
+        return verify(self._fit, draws, seed, progress)
 
     def summary(self, alpha: float = 0.05, *, rate_ratios: bool = False) -> "Summary":
         """Tables of the posterior, with notes on whatever deserves a look.
@@ -685,8 +707,9 @@ class Results:
     ) -> Any:
         """Draw from the posterior, for ArviZ.
 
-        The draws are independent, so R-hat and effective sample sizes say nothing about how good
-        the approximation is.
+        From the default method the draws are independent, so R-hat and effective sample sizes say
+        nothing about how good it is. After ``method="exact"``, asking for as many draws as were
+        stored, in four chains, gives the sampler's own chains and its ``sample_stats``.
 
         Parameters
         ----------

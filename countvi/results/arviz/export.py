@@ -63,6 +63,10 @@ def to_inference_data(
 
     posterior, name = fit.posterior, fit.design.response
     out = {"posterior": groups.parameters(fit, drawn, shape, with_groups)}
+    if drawn.stats:
+        out["sample_stats"] = groups.Group(shape)
+        for statistic, values in drawn.stats.items():
+            out["sample_stats"].add(statistic, values.copy())
     common = name, posterior, drawn, shape
     if seen:
         rows, labels = seen.rows, _labels(seen)

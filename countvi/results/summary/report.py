@@ -93,11 +93,13 @@ def _facts(fit: Fit) -> list[list[str]]:
         (f"{_LEVELS.get(type(f.dependence), 'Groups')}, {f.name}:", f"{f.n_levels:,}")
         for f in design.layout.groups
     ]
-    data += [
-        ("Converged:", "yes" if fit.posterior.record.converged else "NO"),
-        ("Iterations:", str(fit.posterior.record.iterations)),
-        ("ELBO:", f"{fit.posterior.elbo:.2f}"),
-    ]
+    record = fit.posterior.record
+    data += [("Converged:", "yes" if record.converged else "NO")]
+    if record.ess_bulk is None or record.ess_tail is None:
+        data += [("Iterations:", str(record.iterations)), ("ELBO:", f"{fit.posterior.elbo:.2f}")]
+    else:
+        data += [("Draws:", f"{record.nodes:,}"), ("Largest R-hat:", f"{record.rhat:.3f}")]
+        data += [("Least ESS, bulk / tail:", f"{record.ess_bulk:,.0f} / {record.ess_tail:,.0f}")]
     return [[*left, *right] for left, right in zip_longest(model, data, fillvalue=("", ""))]
 
 
