@@ -20,6 +20,9 @@ from countvi.model.rows import Rows
 MAX_CORNER = 4_000
 MAX_ENTRIES = 60_000_000
 _FEW_CURVES = 12  # levels of a by= that are quicker in the corner
+# Only the corner is corrected for skewness. Without that, a level with 35 events has intervals up to
+# 4% too narrow, and one with 10, 15%. So bands with such levels stay there, up to so many columns.
+FEW_EVENTS, _MOST_SKEWED = 50, 500
 _FEW_EFFECTS = 32  # likewise, of a grouping beside a larger one
 
 
@@ -40,6 +43,9 @@ class Sparsity:
     def of(layout: Layout, rows: Parts[Rows]) -> "Sparsity":
         slots, groups = slots_of(layout), list(enumerate(layout.groups, len(layout.bands)))
         runs = [run for run, basis in enumerate(layout.bands) if len(basis.scales) >= _FEW_CURVES]
+        if small := [run for run in runs if layout.bands[run].n_raw <= _MOST_SKEWED]:
+            events = rows.fold(partial(events_by_level, layout, small), np.add)
+            runs = [run for run in runs if run not in small or events.min() >= FEW_EVENTS]
         runs += [run for run, group in groups if group.dependence or _size(group) > _FEW_EFFECTS]
         chain = Sparsity.nested(layout).runs
         if not runs or set(chain) & set(runs):
@@ -132,6 +138,14 @@ def levels_of(layout: Layout, rows: Rows, run: int) -> Codes:
     if run < len(layout.bands):
         return rows.bands[run].first // layout.bands[run].width
     return rows.groups[run - len(layout.bands)].codes
+
+
+def events_by_level(layout: Layout, runs: list[int], rows: Rows) -> Array:
+    """Of these bands in turn. With trials, a row's events are the rarer of its two outcomes."""
+    events = rows.y if rows.trials is None else np.minimum(rows.y, rows.trials - rows.y)
+    events = events if rows.weights is None else events * rows.weights
+    each = ((levels_of(layout, rows, run), len(layout.bands[run].scales)) for run in runs)
+    return np.concatenate([np.bincount(levels, events, count) for levels, count in each])
 
 
 def nested_chain(groups: tuple[GroupEffects, ...]) -> list[int]:

@@ -11,6 +11,7 @@ import countvi
 from countvi.design import learn, specification
 from countvi.errors import DataError, DataWarning, FormulaError
 from countvi.io.design import design_from_state, design_to_state
+from countvi.linalg import structure
 from countvi.results.curves.curves import Curves
 from countvi.results.summary.smooths import flatness
 from countvi.terms import banded
@@ -89,11 +90,24 @@ def test_a_fit_gives_the_same_answers(monkeypatch):
 
 
 def test_a_centred_curve_among_many_has_the_sd_of_the_whole_covariance():
-    fit = countvi.glmm("y ~ z + s(x, by=g, k=10) + (1 | year)", data())._fit
+    fit = countvi.glmm(
+        "y ~ z + s(x, by=g, k=10) + (1 | year)", data().assign(y=lambda d: d.y + 2)
+    )._fit
     curves = Curves.named(fit, "s(x):g[3]")
     matrix = curves.matrix(curves.chosen[0], curves.given([0.1, 0.5, 0.8]))
     variances = np.vecdot(matrix @ fit.posterior.dense_moments()[1], matrix)
     assert_allclose(fit.posterior.combinations(matrix).sd ** 2, variances, rtol=1e-8)
+
+
+def test_levels_with_few_events_keep_their_skewness_or_say_so(monkeypatch):
+    call = countvi.glmm, "y ~ s(x, by=g, k=4)", data().assign(y=lambda d: d.y // 6)
+    fit = call[0](*call[1:])
+    with monkeypatch.context() as patch:
+        patch.setattr(structure, "_FEW_CURVES", 1000)
+        assert_allclose(fit.conf_int(), densely(monkeypatch, *call).conf_int(), atol=0.05)
+    assert "skewness" not in str(fit.summary())
+    monkeypatch.setattr(structure, "_MOST_SKEWED", 10)
+    assert "skewness" in str(call[0](*call[1:]).summary())
 
 
 def test_to_beta_has_exact_zeros():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from countvi.linalg.structure import FEW_EVENTS, events_by_level
 from countvi.results.diagnostics.checks import checks_without_rows, row_checks
 from countvi.results.fit import Fit, once
 
@@ -18,6 +19,7 @@ def _findings(fit: Fit) -> Iterator[str]:
             "as 80%. Report those of method='refined'."
         )
     yield from row_checks(fit) if fit.has_rows else checks_without_rows(fit)
+    yield from _symmetric_levels(fit)
     if fit.design.smooth_lines:
         yield (
             "The lines and penalties of smooths are parts of curves and not effects, and a line "
@@ -29,3 +31,16 @@ def _findings(fit: Fit) -> Iterator[str]:
         "Intervals are central credible intervals. P(sign) is the posterior probability that an "
         f"effect has its more probable sign.{flat if fit.design.smooths else ''}"
     )
+
+
+def _symmetric_levels(fit: Fit) -> Iterator[str]:
+    layout, sparse = fit.design.layout, fit.posterior.prior.structure.sparsity.runs
+    runs = [run for run in sparse if run < len(layout.bands)]
+    if fit.posterior.method != "refined" or not runs or not fit.has_rows:
+        return
+    if events_by_level(layout, runs, fit.own_rows().rows).min() < FEW_EVENTS:
+        yield (
+            f"Some levels of by= have fewer than {FEW_EVENTS} events. Among so many levels, their "
+            "curves are not corrected for skewness, so the lower limits can be too high. Use "
+            "method='exact', or share a variance with random curves: (s(x) | g)."
+        )
