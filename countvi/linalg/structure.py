@@ -20,8 +20,8 @@ from countvi.model.rows import Rows
 MAX_CORNER = 4_000
 MAX_ENTRIES = 60_000_000
 _FEW_CURVES = 12  # levels of a by= that are quicker in the corner
-# Only the corner is corrected for skewness. Without that, a level with 35 events has intervals up to
-# 4% too narrow, and one with 10, 15%. So bands with such levels stay there, up to so many columns.
+# Only the corner is corrected for skewness. Without that, intervals are up to 4% too narrow in a
+# level with 35 events, and 15% with 10. So bands with such levels stay there, if they are small.
 FEW_EVENTS, _MOST_SKEWED = 50, 500
 _FEW_EFFECTS = 32  # likewise, of a grouping beside a larger one
 

@@ -20,9 +20,9 @@ Part_co = TypeVar("Part_co", covariant=True)
 Result = TypeVar("Result")
 
 FAN_IN = 4
-# Of memory, for partitions that are kept. A worker starts to spill at 0.6 of its limit; without a
+# Of memory. A worker starts to spill at 0.6 of its limit, which counts its libraries too. Without a
 # cluster, the caller's own data shares the machine.
-WORKER_SHARE, LOCAL_SHARE = 0.4, 0.25
+WORKER_SHARE, LOCAL_SHARE = 0.5, 0.25
 _GROWTH = 4  # partitions are kept in waves, each at most so many times those already measured
 
 
@@ -169,13 +169,15 @@ def _room(task: Any) -> tuple[float, int]:
     scheduler = get_scheduler(collections=[task])
     if hasattr(client := getattr(scheduler, "__self__", None), "nthreads"):
         assert client is not None
-        limits = client.run(_worker_limit, on_error="ignore").values()
-        total = sum(limit or memory_limit() / len(limits) for limit in limits)
-        return WORKER_SHARE * total, len(limits)
+        each = client.run(_worker_room, len(client.nthreads()), on_error="ignore").values()
+        return sum(each), sum(room > 0 for room in each)
     if scheduler is dask.multiprocessing.get:
         return 0, 0  # its processes last for one fold, so kept rows would be sent each time
     return LOCAL_SHARE * memory_limit(), 2
 
 
-def _worker_limit(dask_worker: Any) -> int | None:
-    return dask_worker.memory_manager.memory_limit
+def _worker_room(n_workers: int, dask_worker: Any) -> float:
+    """What else Dask holds there takes no room, since it can be spilled."""
+    limit = dask_worker.memory_manager.memory_limit or memory_limit() / max(n_workers, 1)
+    held = getattr(getattr(dask_worker.data, "fast", None), "total_weight", 0)
+    return float(max(WORKER_SHARE * limit - (dask_worker.monitor.get_process_memory() - held), 0))
