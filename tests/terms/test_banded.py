@@ -104,7 +104,8 @@ def test_levels_with_few_events_keep_their_skewness_or_say_so(monkeypatch):
     fit = call[0](*call[1:])
     with monkeypatch.context() as patch:
         patch.setattr(structure, "_FEW_CURVES", 1000)
-        assert_allclose(fit.conf_int(), densely(monkeypatch, *call).conf_int(), atol=0.05)
+        shifts = fit.conf_int() - densely(monkeypatch, *call).conf_int()
+    assert_allclose(shifts.div(fit.bse, axis=0), 0, atol=0.05)
     assert "skewness" not in str(fit.summary())
     monkeypatch.setattr(structure, "_MOST_SKEWED", 10)
     assert "skewness" in str(call[0](*call[1:]).summary())
