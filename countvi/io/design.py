@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import State
-from countvi.data.column import Column, dates, zone_name
+from countvi.data.column import Column
 from countvi.data.column_summary import ColumnSummary
-from countvi.data.levels import Levels
 from countvi.data.reader import MatrixNames, Reader
 from countvi.data.scope import Scope
 from countvi.design import Design
@@ -18,34 +17,23 @@ from countvi.design.parts import layout_of
 from countvi.design.predictor import Predictor
 from countvi.design.response import Response
 from countvi.errors import FormulaError
-from countvi.formula import Expression
-from countvi.model.layout import Part, Series
-from countvi.terms.banded import BandedEffects, Split
-from countvi.terms.fixed import FixedEffects, GivenBlock
-from countvi.terms.groups import Grouping
-from countvi.terms.level_triangle import LevelTriangle
-from countvi.terms.products.margin import Margin
-from countvi.terms.products.random_curves import CurveGrouping, RandomCurve
-from countvi.terms.products.tensors import Tensor, TensorSmooth
-from countvi.terms.smooths import Smooth
-from countvi.terms.splines import Spline
-from countvi.terms.structured.areas import AreaEffect
-from countvi.terms.structured.clock import Clock
-from countvi.terms.structured.series import TimeEffect
-from countvi.terms.surface import Surface
-from countvi.terms.term import Term
-from countvi.terms.variables import ModelMatrix, Product, Variable
-from countvi.terms.whitening import Whitening
-
-Variables = Mapping[str, Variable]
-_TRIANGLE = ("own", "border", "shared")
+from countvi.io.labels import labels_from_state, labels_to_state
+from countvi.io.terms import (
+    expression_from_state,
+    expression_to_state,
+    term_from_state,
+    term_to_state,
+    variable_from_state,
+    variable_to_state,
+)
+from countvi.model.layout import Part
 
 
 def design_to_state(design: Design) -> State:
     layout, counts = design.layout, design.counts
     return {
         "formula": design.formula,
-        "response": _expression(counts.expression),
+        "response": expression_to_state(counts.expression),
         "support": {
             "trials": counts.has_trials,
             "truncated": counts.truncated,
@@ -68,7 +56,10 @@ def design_from_state(state: State, context: Mapping[str, Any] | None = None) ->
     state = state if "parts" in state else _from_version_1(state)
     predictors = tuple(_read_part(at, each) for at, each in enumerate(state["parts"]))
     support = (bool(state["support"][key]) for key in ("trials", "truncated", "hurdle"))
-    counts, scales = Response(_read_expression(state["response"]), *support), state["block_scales"]
+    counts, scales = (
+        Response(expression_from_state(state["response"]), *support),
+        state["block_scales"],
+    )
     reader = _read_reader(state["reader"], context or {})
     reader.scope.check([counts.expression, *(e for p in predictors for e in p.expressions)])
     nesting = [{each["factor"]: each["parents"] for each in within} for within in state["nesting"]]
@@ -82,16 +73,16 @@ def _part(predictor: Predictor, part: Part) -> State:
         "name": predictor.name,
         "formula": predictor.formula,
         "prior_scales": [part.fixed_sd, part.sd_scale],
-        "offsets": [_expression(offset) for offset in predictor.offsets],
-        "variables": [_variable(variable) for variable in predictor.variables],
-        "terms": [_term(term) for term in predictor.terms],
+        "offsets": [expression_to_state(offset) for offset in predictor.offsets],
+        "variables": [variable_to_state(variable) for variable in predictor.variables],
+        "terms": [term_to_state(term) for term in predictor.terms],
     }
 
 
 def _read_part(part: int, state: State) -> Predictor:
-    variables = {each["name"]: _read_variable(each) for each in state["variables"]}
-    terms = (_TERMS[each["type"]][2](each, variables) for each in state["terms"])
-    offsets = tuple(map(_read_expression, state["offsets"]))
+    variables = {each["name"]: variable_from_state(each) for each in state["variables"]}
+    terms = (term_from_state(each, variables) for each in state["terms"])
+    offsets = tuple(map(expression_from_state, state["offsets"]))
     placed = tuple(replace(term, part=part) for term in terms)
     return Predictor(placed, offsets, state["name"], state["formula"])
 
@@ -107,257 +98,6 @@ def _from_version_1(state: State) -> State:
     part = state | {"name": "", "formula": "", "prior_scales": [], "terms": terms}
     support = dict.fromkeys(("trials", "truncated", "hurdle"), False)
     return state | {"parts": [part], "support": support, "nesting": nesting, "reader": reader}
-
-
-def _term(term: Term) -> State:
-    kind = next(kind for kind, (cls, _, _) in _TERMS.items() if type(term) is cls)
-    return {"type": kind, **_TERMS[kind][1](term)}
-
-
-def _fixed(fixed: FixedEffects) -> State:
-    return {
-        "columns": _matrix(fixed.matrix),
-        "kept": fixed.whitening.kept,
-        "aliased": fixed.whitening.aliased,
-        "to_beta": fixed.whitening.to_beta,
-        "relations": fixed.whitening.relations,
-        "slack": fixed.whitening.slack,
-    }
-
-
-def _read_fixed(state: State, variables: Variables) -> FixedEffects:
-    arrays = (state[key] for key in ("kept", "aliased", "to_beta", "relations", "slack"))
-    return FixedEffects(_read_matrix(state["columns"], variables), Whitening(*arrays))
-
-
-def _banded(fixed: BandedEffects) -> State:
-    inverse = {key: getattr(fixed.inverse, key) for key in _TRIANGLE}
-    return _fixed(fixed) | {"to_beta": None, "by": fixed.split.by.name, "inverse": inverse}
-
-
-def _read_banded(state: State, variables: Variables) -> BandedEffects:
-    plain = _read_fixed(state, variables)
-    split = Split.of(plain.matrix, variables[state["by"]])
-    inverse = LevelTriangle(*(state["inverse"][key] for key in _TRIANGLE))
-    return BandedEffects(plain.matrix, plain.whitening, split=split, inverse=inverse).written_out()
-
-
-def _given(block: GivenBlock) -> State:
-    return {"name": block.name, "columns": _matrix(block.matrix)}
-
-
-def _read_given(state: State, variables: Variables) -> GivenBlock:
-    return GivenBlock(state["name"], _read_matrix(state["columns"], variables))
-
-
-def _expression(expression: Expression) -> State:
-    return {"column": expression.name} if expression.is_column else {"code": expression.text}
-
-
-def _read_expression(state: State) -> Expression:
-    return (
-        Expression.column(state["column"]) if "column" in state else Expression.parse(state["code"])
-    )
-
-
-def _variable(variable: Variable) -> State:
-    return {
-        "name": variable.name,
-        "expression": _expression(variable.expression),
-        "suffixes": list(variable.suffixes),
-        "levels": _labels(variable.levels.labels) if variable.levels else None,
-        "contrasts": variable.contrasts,
-    }
-
-
-def _read_variable(state: State) -> Variable:
-    levels = Levels(labels) if (labels := _read_labels(state["levels"])) else None
-    expression = _read_expression(state["expression"])
-    return Variable(state["name"], expression, tuple(state["suffixes"]), levels, state["contrasts"])
-
-
-def _matrix(matrix: ModelMatrix) -> list[list[State]]:
-    return [
-        [{"variable": variable.name, "reduced": reduced} for variable, reduced in product.parts]
-        for product in matrix.products
-    ]
-
-
-def _read_matrix(state: list[list[State]], variables: Variables) -> ModelMatrix:
-    each = (tuple((variables[p["variable"]], p["reduced"]) for p in parts) for parts in state)
-    return ModelMatrix(tuple(map(Product, each)))
-
-
-def _smooth(smooth: Smooth) -> State:
-    basis = smooth.basis
-    return {
-        "name": smooth.name,
-        "kind": smooth.kind,
-        "variables": list(smooth.variables),
-        "zones": list(smooth.zones),
-        "by": smooth.by_variable.name if smooth.by_variable else None,
-        "origin": np.atleast_1d(basis.origin),
-        "length": basis.length,
-        "knots": basis.knots if isinstance(basis, Surface) else basis.breaks,
-        "transform": basis.transform,
-        "banded": smooth.is_banded,
-        "extent": smooth.extent,
-        "start": smooth.start,
-    }
-
-
-def _read_smooth(state: State, variables: Variables) -> Smooth:
-    shape = state["length"], state["knots"], state["transform"]
-    basis = (
-        Surface(state["origin"], *shape)
-        if state["kind"] == "surface"
-        else Spline(float(state["origin"][0]), *shape, cyclic=state["kind"] == "cyclic")
-    )
-    axes = tuple(variables[name] for name in state["variables"])
-    by = None if state["by"] is None else variables[state["by"]]
-    return Smooth(
-        state["name"],
-        axes,
-        tuple(state["zones"]),
-        by,
-        basis,
-        state["extent"],
-        state["start"],
-        is_banded=state.get("banded", False),
-    )
-
-
-def _grouping(grouping: Grouping) -> State:
-    return {
-        "name": grouping.name,
-        "expressions": [_expression(expression) for expression in grouping.by],
-        "levels": _labels(grouping.known.labels),
-        "effects": _matrix(grouping.matrix),
-        "covariance_sizes": list(grouping.sizes),
-        "basis": grouping.basis,
-    }
-
-
-def _read_grouping(state: State, variables: Variables) -> Grouping:
-    return Grouping(
-        state["name"],
-        tuple(map(_read_expression, state["expressions"])),
-        Levels(_read_labels(state["levels"]) or []),
-        _read_matrix(state["effects"], variables),
-        tuple(state["covariance_sizes"]),
-        state["basis"],
-    )
-
-
-_SPLINE = ("origin", "length", "breaks", "transform", "cyclic")
-_MARGIN = ("centre", "spread", "trend", "size")
-
-
-def _margin(margin: Margin) -> State:
-    spline = {key: getattr(margin.spline, key) for key in _SPLINE}
-    return spline | {key: getattr(margin, key) for key in _MARGIN}
-
-
-def _read_margin(state: State) -> Margin:
-    return Margin(Spline(*(state[key] for key in _SPLINE)), *(state[key] for key in _MARGIN))
-
-
-def _tensor(smooth: TensorSmooth) -> State:
-    return {
-        "name": smooth.name,
-        "variables": list(smooth.variables),
-        "zones": list(smooth.zones),
-        "by": smooth.by_variable.name if smooth.by_variable else None,
-        "margins": list(map(_margin, smooth.basis.margins)),
-        "main_effects": smooth.basis.main_effects,
-        "extent": smooth.extent,
-        "start": smooth.start,
-    }
-
-
-def _read_tensor(state: State, variables: Variables) -> TensorSmooth:
-    return TensorSmooth(
-        state["name"],
-        tuple(variables[name] for name in state["variables"]),
-        tuple(state["zones"]),
-        None if state["by"] is None else variables[state["by"]],
-        Tensor(tuple(map(_read_margin, state["margins"])), state["main_effects"]),
-        state["extent"],
-        state["start"],
-    )
-
-
-def _curves(grouping: CurveGrouping) -> State:
-    each = (
-        {
-            "name": c.name,
-            "variable": c.axis.name,
-            "zone": c.zone,
-            "line": c.has_line,
-            "span": c.span,
-        }
-        | _margin(c.margin)
-        for c in grouping.curves
-    )
-    return _grouping(grouping) | {"curves": list(each)}
-
-
-def _read_curves(state: State, variables: Variables) -> CurveGrouping:
-    curves = tuple(
-        RandomCurve(
-            c["name"], variables[c["variable"]], c["zone"], _read_margin(c), c["line"], c["span"]
-        )
-        for c in state["curves"]
-    )
-    return CurveGrouping(**vars(_read_grouping(state, variables)), curves=curves)
-
-
-_CLOCK = ("scale", "origin", "step", "zone", "day", "time_of_day")
-_SERIES = ("name", "order", "series", "steps", "fitted")
-
-
-def _time(term: TimeEffect) -> State:
-    return {
-        "expressions": [_expression(expression) for expression in term.by],
-        "clock": {key: getattr(term.clock, key) for key in _CLOCK},
-        "levels": _labels(term.series_levels.labels) if term.series_levels else None,
-        **{key: getattr(term.dependence, key) for key in _SERIES},
-        "name": term.name,
-    }
-
-
-def _read_time(state: State, variables: Variables) -> TimeEffect:
-    return TimeEffect(
-        state["name"],
-        tuple(map(_read_expression, state["expressions"])),
-        Clock(*(state["clock"][key] for key in _CLOCK)),
-        Levels(labels) if (labels := _read_labels(state["levels"])) else None,
-        Series(*(state[key] for key in _SERIES)),
-    )
-
-
-def _area(term: AreaEffect) -> State:
-    areas = {"expression": _expression(term.by[0]), "levels": _labels(term.known.labels)}
-    return {"name": term.name, "edges": term.edges, **areas}
-
-
-def _read_area(state: State, variables: Variables) -> AreaEffect:
-    by, known = (_read_expression(state["expression"]),), _read_labels(state["levels"]) or []
-    return AreaEffect(state["name"], by, Levels(known), state["edges"])
-
-
-# A new kind of term adds a line here: its class, its writer and its reader.
-_TERMS: dict[str, tuple[type[Term], Any, Any]] = {
-    "fixed": (FixedEffects, _fixed, _read_fixed),
-    "banded": (BandedEffects, _banded, _read_banded),
-    "given": (GivenBlock, _given, _read_given),
-    "smooth": (Smooth, _smooth, _read_smooth),
-    "grouping": (Grouping, _grouping, _read_grouping),
-    "tensor": (TensorSmooth, _tensor, _read_tensor),
-    "curves": (CurveGrouping, _curves, _read_curves),
-    "time": (TimeEffect, _time, _read_time),
-    "area": (AreaEffect, _area, _read_area),
-}
 
 
 def _reader(reader: Reader) -> State:
@@ -400,7 +140,7 @@ def _read_reader(state: State, context: Mapping[str, Any]) -> Reader:
 
 def _constant(value: Any) -> Any:
     if isinstance(value, pd.Timestamp):
-        return {"date": _labels([value])}
+        return {"date": labels_to_state([value])}
     if isinstance(value, pd.Timedelta):
         return {"microseconds": value // pd.Timedelta(microseconds=1)}
     return list(map(_constant, value)) if isinstance(value, list) else value
@@ -409,7 +149,7 @@ def _constant(value: Any) -> Any:
 def _read_constant(state: Any) -> Any:
     match state:
         case {"date": date}:
-            return (_read_labels(date) or [])[0]
+            return (labels_from_state(date) or [])[0]
         case {"microseconds": count}:
             return pd.Timedelta(count, unit="us")
     return list(map(_read_constant, state)) if isinstance(state, list) else state
@@ -418,8 +158,8 @@ def _read_constant(state: Any) -> Any:
 def column_to_state(column: Column) -> State:
     return {
         "values": column.values,
-        "labels": _labels(column.labels),
-        "categories": _labels(column.categories),
+        "labels": labels_to_state(column.labels),
+        "categories": labels_to_state(column.categories),
         "ordered": column.ordered,
         "duration": column.duration,
         "zone": column.zone,
@@ -427,7 +167,7 @@ def column_to_state(column: Column) -> State:
 
 
 def column_from_state(state: State) -> Column:
-    labels, categories = _read_labels(state["labels"]), _read_labels(state["categories"])
+    labels, categories = labels_from_state(state["labels"]), labels_from_state(state["categories"])
     flags = state["ordered"], state["duration"]
     return Column(state["values"], None, labels, categories, *flags, zone=state["zone"])
 
@@ -439,34 +179,13 @@ def _summary(name: str, summary: ColumnSummary) -> State:
         "template": column_to_state(summary.template),
         "weight": summary.weight,
         "moments": None if summary.moments is None else summary.moments.tolist(),
-        "values": _labels(list(counts)),
+        "values": labels_to_state(list(counts)),
         "frequencies": list(counts.values()),
     }
 
 
 def _read_summary(state: State) -> ColumnSummary:
-    template, values = column_from_state(state["template"]), _read_labels(state["values"])
+    template, values = column_from_state(state["template"]), labels_from_state(state["values"])
     counts = dict(zip(values, state["frequencies"], strict=True)) if values else None
     moments = None if state["moments"] is None else np.array(state["moments"])
     return ColumnSummary(template, template.content, state["weight"], moments, counts)
-
-
-def _labels(labels: list[Any] | None) -> State | None:
-    if not labels:
-        return None
-    if isinstance(labels[0], tuple):
-        return {"type": "tuples", "parts": [_labels(list(p)) for p in zip(*labels, strict=True)]}
-    if isinstance(labels[0], pd.Timestamp):
-        instants = np.array([label.asm8 for label in labels], "M8[us]").view(np.int64)
-        return {"type": "dates", "microseconds": instants, "zone": zone_name(labels[0].tz)}
-    return {"type": "plain", "labels": list(labels)}
-
-
-def _read_labels(state: State | None) -> list[Any] | None:
-    if state is None:
-        return None
-    if state["type"] == "tuples":
-        return list(zip(*(_read_labels(part) or [] for part in state["parts"]), strict=True))
-    if state["type"] == "dates":
-        return list(dates(state["microseconds"], state["zone"]))
-    return list(state["labels"])

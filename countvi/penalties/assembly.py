@@ -17,8 +17,11 @@ def block_penalties(
     layout: Layout, s_sigma: float | None, sparse_runs: tuple[int, ...]
 ) -> Iterator[tuple[Independent, bool]]:
     """Each with whether it is the curves of a sparse band, which meet only through the corner."""
-    sparse = [basis.span for run, basis in enumerate(layout.bands) if run in sparse_runs]
-    firsts = accumulate((block.size for block in layout.blocks), initial=layout.n_fixed)
+    firsts = list(accumulate((block.size for block in layout.blocks), initial=layout.n_fixed))
+    sizes = dict(zip(firsts, (block.size for block in layout.blocks), strict=False))
+    bands = (basis for run, basis in enumerate(layout.bands) if run in sparse_runs)
+    # A level of a tensor product has several blocks, whose variances depend on one another.
+    sparse = [basis.span for basis in bands if sizes.get(basis.first) == basis.size]
 
     def band_of(first: int) -> int:
         return next((span.start for span in sparse if span.start <= first < span.stop), -1)

@@ -29,6 +29,7 @@ from countvi.terms.variables import Values
 # For each variable, by their number. On real data, fewer predicted worse than mgcv's default.
 DEFAULT_K = {2: 5, 3: 3}
 _GROWTH = 1.7  # of each k, where a larger one is advised
+MAX_VARIANCES = 300  # over the levels of by=: they are integrated jointly, at a cubic cost
 CONSTANT, LINE, BENDS = range(3)
 
 Choice = tuple[int, ...]  # one of those three for each variable
@@ -71,6 +72,14 @@ class Tensor:
 @dataclass(frozen=True, eq=False)
 class TensorSmooth(Smooth):
     basis: Tensor  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if (count := len(self.extent) * len(self.basis.pieces)) > MAX_VARIANCES:
+            raise FormulaError(
+                f"{self.name} needs {count:,} variances for its {len(self.extent):,} levels, and "
+                f"the limit is {MAX_VARIANCES}. Share one surface, and give each level random "
+                "curves: te(x, z) + (s(x) + s(z) | g)."
+            )
 
     @cached_property
     def kind(self) -> str:

@@ -75,6 +75,7 @@ def test_a_stream_warns_past_a_margin(data):
         ("te(x, z, k=[3, 4, 5])", "each of the 2 variables"),
         ("te(x, z, k=[3, 1])", "for z, k must be"),
         ("te(x, z, k=100000)", "the limit is"),
+        ("te(x, z, by=C(z // 10))", "500 variances"),
         ("te(x, z, period='a')", "period= takes one number"),
     ],
 )
@@ -109,3 +110,8 @@ def test_too_small_a_k_is_noted(data, term, advice):
     rough = data.assign(u=data.x / 24, y=np.random.default_rng(1).poisson(mean))
     summary = " ".join(str(countvi.glmm(f"y ~ {term}", rough).summary()).split())
     assert f"Fit again with k={advice}." in summary
+
+
+def test_many_levels_keep_their_variances_joint(data):
+    fit = countvi.glmm("y ~ te(x, z, k=2, by=C(w // (1 / 12)))", data, family="poisson")
+    assert fit.convergence.effective_nodes > fit.convergence.nodes / 4
