@@ -75,7 +75,7 @@ def test_a_stream_warns_past_a_margin(data):
         ("te(x, z, k=[3, 4, 5])", "each of the 2 variables"),
         ("te(x, z, k=[3, 1])", "for z, k must be"),
         ("te(x, z, k=100000)", "the limit is"),
-        ("te(x, z, by=C(z // 10))", "500 variances"),
+        ("te(x, z, by=C(z // 10))", "variances for its 99 levels"),
         ("te(x, z, period='a')", "period= takes one number"),
     ],
 )
@@ -114,4 +114,4 @@ def test_too_small_a_k_is_noted(data, term, advice):
 
 def test_many_levels_keep_their_variances_joint(data):
     fit = countvi.glmm("y ~ te(x, z, k=2, by=C(w // (1 / 12)))", data, family="poisson")
-    assert fit.convergence.effective_nodes > fit.convergence.nodes / 4
+    assert fit.convergence.effective_nodes > 100 and not fit.convergence.warnings
