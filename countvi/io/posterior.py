@@ -130,6 +130,7 @@ def _mixture_to_state(posterior: Posterior) -> State:
     return {
         "sites": _SITES.write(sites)
         | {"leaning": sites.directions and _DIRECTIONS.write(sites.directions)},
+        "merges_every_node": posterior.merges_every_node,
         "nodes": _NODES.write(posterior.nodes),
         "hyper": _SMOOTHED.write(hyper) | {"transport": _TRANSPORT.write(hyper.transport)}
         if isinstance(hyper, SmoothedNodes)
@@ -147,7 +148,7 @@ def _mixture_from_state(state: State, about: tuple[Any, ...]) -> Mixture:
         )
     else:
         hyper = _WISHARTS.read(stored)
-    out = Mixture(*about, sites, nodes, hyper)  # type: ignore[call-arg]
+    out = Mixture(*about, sites, nodes, hyper, state["merges_every_node"])  # type: ignore[call-arg]
     count, prior, size = len(nodes.weights), out.prior, out.prior.pattern.size
     check_shapes(
         kappa_atoms=(out.kappa_atoms, getattr(out.kappa_probs, "shape", ())),

@@ -11,7 +11,7 @@ import numpy as np
 from countvi.arrays import Array, State
 from countvi.linalg.structure import Structure, nested_chain
 from countvi.penalties.prior import Prior
-from countvi.posterior.frozen_sites import FrozenSites, condition
+from countvi.posterior.frozen_sites import FrozenSites, over_nodes
 
 _VECTORS, _MATRICES = ("centre", "mean", "gradients", "linear"), ("precision", "precisions")
 
@@ -21,9 +21,9 @@ def posterior(state: State, prior: Prior) -> State:
     sites, nodes = reordered(state["sites"], prior.structure), state["nodes"]
     frozen = FrozenSites(sites["centre"], sites["precisions"], sites["gradients"])
     with np.errstate(all="ignore"):
-        batches = condition(prior, frozen, nodes["blends"], nodes["thetas"])
-        means = np.concatenate([batch.means for _, batch in batches])
-    return state | {"sites": sites, "nodes": nodes | {"means": means}}
+        at = prior, frozen, nodes["blends"], nodes["thetas"]
+        means = np.vstack([*over_nodes(lambda _, batch: batch.means, *at)])
+    return state | {"sites": sites, "nodes": nodes | {"means": means}, "merges_every_node": True}
 
 
 def reordered(arrays: State, structure: Structure) -> State:

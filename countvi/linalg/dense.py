@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from countvi.arrays import Array
 from countvi.numerics.threads import threaded_blas
 
-_WORTH_THREADS = 700  # columns
+WORTH_THREADS = 700  # columns
 
 
 def inverse_roots(matrices: Array) -> Array:
@@ -28,4 +28,4 @@ def log_determinant(inverse_root: Array) -> Array:
 
 
 def threads_for(size: int) -> AbstractContextManager[None]:
-    return threaded_blas() if size >= _WORTH_THREADS else nullcontext()
+    return threaded_blas() if size >= WORTH_THREADS else nullcontext()

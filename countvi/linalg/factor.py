@@ -50,6 +50,12 @@ class Solver:
         own = 0 if self.elimination is None else self.elimination.work
         return self.cells * (1 + dense_columns / 200) + own
 
+    @property
+    def suits_threads(self) -> bool:
+        """Whether several factors are best made side by side, and not each with BLAS's threads."""
+        tail = 0 if self.elimination is None else len(self.elimination.tail)
+        return max(tail, self.pattern.corner_size) < dense.WORTH_THREADS
+
     def factorise(self, matrix: Array) -> "Factor":
         batch = matrix.reshape(-1, matrix.shape[-1])
         inner = self._sparse(self.pattern.sparse(batch)) if self.pattern.sparse_size else None
@@ -141,22 +147,23 @@ class Factor:
         return out.reshape(self.matrix.shape)
 
     def covariance_between(self, rows: Codes, columns: Codes) -> Array:
-        """Entries of Q⁻¹ between sparse coefficients that the pattern lacks, for one matrix."""
+        """Entries of Q⁻¹ between sparse coefficients that the pattern lacks."""
         assert self._inner is not None
-        size, slopes = self.pattern.corner_size, self._slopes[0]
-        rows, columns, root = rows - size, columns - size, self._inverse_root[0]
-        out = np.vecdot(slopes[rows] @ root.T, slopes[columns] @ root.T)
-        if not self._inner.reaches_far:
-            return out
+        size, slopes, root = self.pattern.corner_size, self._slopes, self._inverse_root.mT
+        # One solve serves all entries of a column, so each is read from its busier end.
+        busy = np.bincount(np.append(rows, columns))
+        swap = (busy[rows] > busy[columns]) | ((busy[rows] == busy[columns]) & (rows > columns))
+        rows, columns = np.where(swap, [columns, rows], [rows, columns]) - size
+        out = np.vecdot(slopes[:, rows] @ root, slopes[:, columns] @ root)
         wanted, which = np.unique(columns, return_inverse=True)
-        step = max(1, _SOLVED_CELLS // len(slopes))
-        for start in range(0, len(wanted), step):
+        step = max(1, _SOLVED_CELLS // (len(slopes) * self.pattern.sparse_size))
+        for start in range(0, len(wanted) * self._inner.reaches_far, step):
             some, at = wanted[start : start + step], (which >= start) & (which < start + step)
-            units = np.zeros((1, len(slopes), len(some)))
-            units[0, some, np.arange(len(some))] = 1
+            units = np.zeros((*slopes.shape[:2], len(some)))
+            units[:, some, np.arange(len(some))] = 1
             solved = self._inner.backward(self._inner.forward(units))
-            out[at] += solved[0, rows[at], which[at] - start]
-        return out
+            out[:, at] += solved[:, rows[at], which[at] - start]
+        return out.reshape(*self.matrix.shape[:-1], len(rows))
 
     def _split(self, vectors: Array) -> tuple[Array, Array]:
         vectors = vectors.reshape(len(self._inverse_root), -1, vectors.shape[-1])

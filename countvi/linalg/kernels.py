@@ -177,14 +177,23 @@ def substitute(values: Array, starts: Codes, places: Codes, backward: bool, x: A
             k = n_sparse - 1 - step if backward else step
             first, stop = np.uintp(starts[k]), np.uintp(starts[k + 1])
             scale = 1 / own[first]
-            for r in range(width):
-                at = np.uintp(places[first] * width + r)
+            at = np.uintp(places[first] * width)
+            if width == 1 and backward:
                 value = flat[at]
-                if backward:
-                    for q in range(first + np.uintp(1), stop):
-                        value -= own[q] * flat[np.uintp(places[q] * width + r)]
-                    flat[at] = value * scale
-                else:
-                    flat[at] = value = value * scale
-                    for q in range(first + np.uintp(1), stop):
-                        flat[np.uintp(places[q] * width + r)] -= own[q] * value
+                for q in range(first + np.uintp(1), stop):
+                    value -= own[q] * flat[np.uintp(places[q])]
+                flat[at] = value * scale
+            elif width == 1:
+                flat[at] = value = flat[at] * scale
+                for q in range(first + np.uintp(1), stop):
+                    flat[np.uintp(places[q])] -= own[q] * value
+            else:
+                for r in range(np.uintp(0 if backward else width)):
+                    flat[at + r] *= scale
+                for q in range(first + np.uintp(1), stop):
+                    other, value = np.uintp(places[q] * width), own[q]
+                    target, source = (at, other) if backward else (other, at)
+                    for r in range(np.uintp(width)):
+                        flat[target + r] -= value * flat[source + r]
+                for r in range(np.uintp(width if backward else 0)):
+                    flat[at + r] *= scale

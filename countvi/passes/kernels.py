@@ -10,6 +10,8 @@ import numpy as np
 from countvi.arrays import Array, Codes
 from countvi.numerics.compiler import kernel
 
+_FEW = 3  # entries of a rectangle, for which a loop over the rows for each is quicker
+
 
 @kernel
 def add_means(
@@ -31,10 +33,10 @@ def add_to_vector(
     """The transpose of `add_means`."""
     for b in range(len(weights)):
         own, source, here = vector[b], weights[b], codes[low:]
-        for i in range(len(source)):
-            first, row = start + step * here[i], np.uintp(low + i)
-            for a in range(len(x)):
-                own[np.uintp(first + a)] += x[a, row] * source[i]
+        for a in range(len(x)):
+            values = x[a, low:]
+            for i in range(len(source)):
+                own[np.uintp(start + a + step * here[i])] += values[i] * source[i]
 
 
 @kernel
@@ -53,6 +55,14 @@ def add_forms(
     start, x_step, z_step, stride = shape
     for b in range(len(out)):
         own, target = matrix[b], out[b]
+        if len(x) * len(z) <= _FEW:
+            for entry in range(len(x) * len(z)):
+                a, c = divmod(entry, len(z))
+                for i in range(len(target)):
+                    row = np.uintp(low + i)
+                    at = start + a * stride + c + x_step * x_codes[row] + z_step * z_codes[row]
+                    target[i] += scale * x[a, row] * z[c, row] * own[np.uintp(at)]
+            continue
         for i in range(len(target)):
             row, total = np.uintp(low + i), 0.0
             first = start + x_step * x_codes[row] + z_step * z_codes[row]
@@ -88,6 +98,14 @@ def add_to_matrix(
     start, x_step, z_step, stride = shape
     for b in range(len(weights)):
         own, source = matrix[b], weights[b]
+        if len(x) * len(z) <= _FEW:
+            for entry in range(len(x) * len(z)):
+                a, c = divmod(entry, len(z))
+                for i in range(len(source)):
+                    row = np.uintp(low + i)
+                    at = start + a * stride + c + x_step * x_codes[row] + z_step * z_codes[row]
+                    own[np.uintp(at)] += scale * x[a, row] * z[c, row] * source[i]
+            continue
         for i in range(len(source)):
             row, weight = np.uintp(low + i), scale * source[i]
             first = start + x_step * x_codes[row] + z_step * z_codes[row]

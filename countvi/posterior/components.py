@@ -11,14 +11,21 @@ import numpy as np
 from countvi.arrays import Array
 from countvi.linalg.factor import Factor
 from countvi.penalties.prior import Prior
-from countvi.posterior.frozen_sites import FrozenSites, SkewDirections, condition, skewed_effects
+from countvi.posterior.frozen_sites import (
+    Conditionals,
+    FrozenSites,
+    SkewDirections,
+    over_nodes,
+    skewed_effects,
+)
 from countvi.posterior.nodes import Nodes
 from countvi.posterior.skewness import third_moment, widening
 
 _MOST_COMPONENTS, _MOST_CELLS = 16, 20_000_000
-# Where no log sd or log κ has a posterior sd over this, the covariance is all but linear in them,
-# and that at their mean is the mean of the nodes' to 1%. It is used past this much work.
-_PINNED, _LITTLE_WORK = 0.07, 1e6
+# Past this much work, a component takes the covariance at its mean θ and κ, and not each node's.
+# That is within 1% if it has no sd in them over `_PINNED`, where splitting then stops, and within
+# a few percent up to `_NARROW`.
+_LITTLE_WORK, _PINNED, _NARROW = 2e6, 0.07, 0.25
 N_VARIANTS = 8
 
 
@@ -34,13 +41,12 @@ class Components:
     edf: Array  # (blocks,) of the penalised columns
 
 
-def merge(prior: Prior, sites: FrozenSites, nodes: Nodes) -> Components:
+def merge(prior: Prior, sites: FrozenSites, nodes: Nodes, every_node: bool) -> Components:
     pattern, n_blocks = prior.pattern, len(prior.layout.blocks)
     points = np.column_stack([nodes.log_kappas, nodes.thetas])
-    pinned = np.sqrt(nodes.weights @ (points - nodes.weights @ points) ** 2).max() < _PINNED
-    pinned &= len(points) * prior.solver.work > _LITTLE_WORK
-    most = 1 if pinned else int(np.clip(_MOST_CELLS // pattern.n_entries, 1, _MOST_COMPONENTS))
-    clusters = _clusters(points, nodes.weights, most)
+    every_node |= len(points) * prior.solver.work < _LITTLE_WORK
+    most = int(np.clip(_MOST_CELLS // pattern.n_entries, 1, _MOST_COMPONENTS))
+    clusters, widths = _clusters(points, nodes.weights, most, 0 if every_node else _PINNED)
     of_groups = prior.is_sd & (np.arange(prior.size) >= n_blocks)
     out = Components(
         np.array([nodes.weights[members].sum() for members in clusters]),
@@ -52,63 +58,71 @@ def merge(prior: Prior, sites: FrozenSites, nodes: Nodes) -> Components:
         np.zeros((len(sites.directions.skewness) if sites.directions else 0, pattern.size)),
         np.array([float(block.size) for block in prior.layout.blocks]),
     )
+    used = []  # by factorisation: its component, its share of that, its blend and its θ
     for at, members in enumerate(clusters):
         shares, means = nodes.weights[members] / out.weights[at], nodes.means[members]
         out.means[at], out.log_kappas[at] = shares @ means, shares @ nodes.log_kappas[members]
         out.covariances[at] = pattern.outer((means - out.means[at]) * np.sqrt(shares[:, None]))
         blends, thetas = nodes.blends[members], nodes.thetas[members]
-        if pinned:
+        if widths[at] < _NARROW and not every_node:
             blends, thetas, shares = (shares @ blends)[None], (shares @ thetas)[None], np.ones(1)
-        for some, batch in condition(prior, sites, blends, thetas):
-            own, weights = batch.factor.covariance(), shares[some] * out.weights[at]
-            traces = prior.traces(own)[:, :n_blocks]
-            out.edf[...] -= weights @ (traces * np.exp(-2 * thetas[some, :n_blocks]))
-            if sites.skews is not None:
-                levels = skewed_effects(prior.structure)[1]
-                sds, skewness = sites.level_skewness(blends[some], batch.factor, levels)
-                own[:, pattern.diagonal[levels]] += sds * sds * (widening(skewness) - 1)
-                out.thirds[levels] += weights @ (third_moment(skewness) * sds * sds * sds)
+        used.append((np.full(len(shares), at), shares, blends, thetas))
+    owners, shares, blends, thetas = map(np.concatenate, zip(*used, strict=True))
+
+    def read(some: slice, batch: Conditionals) -> tuple[slice, Factor, Array]:
+        return some, batch.factor, batch.factor.covariance()
+
+    for some, factor, own in over_nodes(read, prior, sites, blends, thetas):
+        weights, traces = shares[some] * out.weights[owners[some]], prior.traces(own)[:, :n_blocks]
+        out.edf[...] -= weights @ (traces * np.exp(-2 * thetas[some, :n_blocks]))
+        if sites.skews is not None:
+            levels = skewed_effects(prior.structure)[1]
+            sds, skewness = sites.level_skewness(blends[some], factor, levels)
+            own[:, pattern.diagonal[levels]] += sds * sds * (widening(skewness) - 1)
+            out.thirds[levels] += weights @ (third_moment(skewness) * sds * sds * sds)
+        if sites.directions:
+            loadings, skewness = _loadings(sites.directions, factor)
+            out.loadings[...] += np.einsum(
+                "b,bd,bdn->dn", weights, np.cbrt(third_moment(skewness)), loadings
+            )
+            loadings *= np.sqrt(shares[some, None] * (widening(skewness) - 1))[..., None]
+        for at in np.unique(owners[some]):
+            mine = slice(*np.searchsorted(owners[some], [at, at + 1]))
+            out.covariances[at] += shares[some][mine] @ own[mine]
             if sites.directions:
-                loadings, wider = _skewed(sites.directions, batch.factor, shares[some])
-                out.loadings[...] += out.weights[at] * loadings
-                out.covariances[at] += wider
-            out.covariances[at] += shares[some] @ own
+                out.covariances[at] += pattern.outer(loadings[mine].reshape(-1, pattern.size))
     return out
 
 
-def _skewed(directions: SkewDirections, factor: Factor, shares: Array) -> tuple[Array, Array]:
-    """The nodes' part of `Components.loadings`, and what the skewness adds to their covariance."""
-    pattern, (units, skewness) = factor.pattern, directions.at(factor)
-    out, wider = np.empty((units.shape[1], pattern.size)), np.zeros(pattern.n_entries)
-    noise = np.zeros((len(units), pattern.size))
-    for at, own in enumerate(skewness.T):
-        noise[:, : pattern.corner_size] = units[:, at]
-        loadings = factor.backward(noise)
-        wider += pattern.outer(loadings * np.sqrt(shares * (widening(own) - 1))[:, None])
-        out[at] = shares * np.cbrt(third_moment(own)) @ loadings
-    return out, wider
+def _loadings(directions: SkewDirections, factor: Factor) -> tuple[Array, Array]:
+    """Each coefficient's covariance with each direction, and the direction's skewness."""
+    units, skewness = directions.at(factor)
+    noise = np.zeros((*skewness.shape, factor.pattern.size))
+    noise[..., : units.shape[-1]] = units
+    return factor.backward(noise), skewness
 
 
-def _clusters(points: Array, weights: Array, most: int) -> list[Array]:
-    """Keep halving the cluster, along the parameter, with the most weighted spread."""
+def _clusters(
+    points: Array, weights: Array, most: int, enough: float
+) -> tuple[list[Array], list[float]]:
+    """Keep halving the cluster, along the parameter, with the most weighted spread, unless no
+    cluster has an sd over `enough`. Each comes with its largest sd."""
 
-    def spread(members: Array) -> tuple[float, Array]:
+    def spread(members: Array) -> tuple[float, Array, float]:
         own = weights[members]
         away = points[members] - own @ points[members] / own.sum()
         # Rounded, so that ties fall the same way for equivalent data.
         each = np.round(own @ away**2, 10)
-        return each.max(), away[:, each.argmax()] > 0
+        return each.max(), away[:, each.argmax()] > 0, np.sqrt(each.max() / own.sum())
 
     clusters = [np.arange(len(points))]
     spreads = [spread(clusters[0])]
-    while len(clusters) < most:
-        widest = int(np.argmax([size for size, _ in spreads]))
-        if spreads[widest][0] == 0:
-            break
-        members, (_, above) = clusters.pop(widest), spreads.pop(widest)
+    while len(clusters) < most and max(sd for _, _, sd in spreads) > enough:
+        widest = int(np.argmax([size for size, _, _ in spreads]))
+        members, (_, above, _) = clusters.pop(widest), spreads.pop(widest)
         clusters += [members[above], members[~above]]
         spreads += [spread(half) for half in clusters[-2:]]
-    return clusters
+    return clusters, [sd for _, _, sd in spreads]
 
 
 def _variants(nodes: Nodes, members: Array, of_groups: Array) -> Array:

@@ -1,18 +1,23 @@
 """With the sites frozen the model is Normal, and the coefficients integrate out exactly."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from countvi.arrays import Array, Codes, chunks
+from countvi.arrays import Array, Codes
+from countvi.linalg.combinations import Combinations
 from countvi.linalg.factor import Factor
 from countvi.linalg.pattern import times
 from countvi.linalg.structure import Structure, nested_chain
+from countvi.numerics.threads import in_threads, n_threads
 from countvi.penalties.prior import Prior
 from countvi.posterior.skewness import MOST_SKEWNESS, third_moment, widening
 
-_BATCH_CELLS = 400_000
+Result = TypeVar("Result")
+
+_BATCH_CELLS = 200_000
 
 
 @dataclass(frozen=True)
@@ -67,47 +72,61 @@ class Conditionals:
     means: Array
     log_evidence: Array  # with the log prior of θ, up to a constant for each blend of sites
 
-    def spreads(self, matrix: Array, directions: SkewDirections | None) -> tuple[Array, Array]:
-        """The variance and third moment of each row of `matrix` times the coefficients. If it has
-        only the corner's columns, they cost nothing in the groups."""
-        variances, thirds = np.zeros((2, len(self.means), len(matrix)))
-        skewed = directions.at(self.factor) if directions else None
-        for at in chunks(len(matrix), len(self.means) * matrix.shape[1] // 16):
-            white = self.factor.forward(matrix[None, at].repeat(len(self.means), axis=0))
-            variances[:, at] = np.vecdot(white, white)
-            if skewed:
-                loadings = white[..., : skewed[0].shape[-1]] @ skewed[0].mT
-                squares = loadings * loadings
-                variances[:, at] += times(squares, widening(skewed[1]) - 1)
-                thirds[:, at] = times(squares * loadings, third_moment(skewed[1]))
-        return variances, thirds
+    def spreads(
+        self, wanted: Combinations, directions: SkewDirections | None
+    ) -> tuple[Array, Array]:
+        """The variance and the third moment of each combination."""
+        variances = wanted.variances(self.factor)
+        if directions is None:
+            return variances, np.zeros_like(variances)
+        units, skewness = directions.at(self.factor)
+        loadings = wanted.covariances(self.factor, units)
+        squares = loadings * loadings
+        variances += times(squares, widening(skewness) - 1)
+        return variances, times(squares * loadings, third_moment(skewness))
 
 
-def condition(
-    prior: Prior, sites: FrozenSites, blends: Array, thetas: Array
-) -> Iterator[tuple[slice, Conditionals]]:
-    """For each row of `blends` (weights on `sites.gradients`) and `thetas`, batch by batch."""
-    n_atoms, size = len(sites.precisions), max(1, _BATCH_CELLS // prior.solver.cells)
-    multipliers, values = prior.evaluate(thetas)
-    values = values - multipliers @ prior.squares(sites.centre) / 2
-    for start in range(0, len(thetas), size):
-        at = slice(start, start + size)
-        factor = prior.factorise(_blend(blends[at, :n_atoms], sites.precisions), multipliers[at])
-        slopes = _blend(blends[at, :n_atoms], sites.gradients[:n_atoms])
-        slopes -= prior.pull(multipliers[at], sites.centre)
-        if blends[at, n_atoms:].any():
-            shifts = blends[at, n_atoms:] @ sites.gradients[n_atoms:]
-            steps, moves = factor.solve(np.stack([slopes, shifts], axis=1)).swapaxes(0, 1)
-            means = sites.centre + steps + moves
-        else:
-            steps = factor.solve(slopes)
-            means = sites.centre + steps
-        evidence = values[at] + (np.vecdot(slopes, steps) - factor.log_determinant()) / 2
-        yield at, Conditionals(factor, means, np.where(np.isfinite(evidence), evidence, -np.inf))
+def condition(prior: Prior, sites: FrozenSites, blends: Array, thetas: Array) -> Conditionals:
+    """For each row of `blends` (weights on `sites.gradients`) and of `thetas`."""
+    n_atoms, (multipliers, values) = len(sites.precisions), prior.evaluate(thetas)
+    factor = prior.factorise(_blend(blends[:, :n_atoms], sites.precisions), multipliers)
+    slopes = _blend(blends[:, :n_atoms], sites.gradients[:n_atoms])
+    slopes -= prior.pull(multipliers, sites.centre)
+    if blends[:, n_atoms:].any():
+        shifts = blends[:, n_atoms:] @ sites.gradients[n_atoms:]
+        steps, moves = factor.solve(np.stack([slopes, shifts], axis=1)).swapaxes(0, 1)
+        means = sites.centre + steps + moves
+    else:
+        steps = factor.solve(slopes)
+        means = sites.centre + steps
+    penalties = multipliers @ prior.squares(sites.centre)
+    evidence = values + (np.vecdot(slopes, steps) - penalties - factor.log_determinant()) / 2
+    return Conditionals(factor, means, np.where(np.isfinite(evidence), evidence, -np.inf))
+
+
+def over_nodes(
+    read: Callable[[slice, Conditionals], Result],
+    prior: Prior,
+    sites: FrozenSites,
+    blends: Array,
+    thetas: Array,
+) -> Iterator[Result]:
+    """What `read` makes of each batch of nodes in turn. Costly ones are shared among threads."""
+    size = max(1, _BATCH_CELLS // prior.solver.cells)
+    batches = [slice(start, start + size) for start in range(0, len(thetas), size)]
+
+    def one(at: slice) -> Result:
+        return read(at, condition(prior, sites, blends[at], thetas[at]))
+
+    step = n_threads() if len(batches) > 1 and prior.solver.suits_threads else 1
+    for start in range(0, len(batches), step):
+        yield from in_threads(one, batches[start : start + step])
 
 
 def log_evidence(prior: Prior, sites: FrozenSites, blends: Array, thetas: Array) -> Array:
-    return np.concatenate([c.log_evidence for _, c in condition(prior, sites, blends, thetas)])
+    return np.hstack(
+        [*over_nodes(lambda _, batch: batch.log_evidence, prior, sites, blends, thetas)]
+    )
 
 
 def evaluate_nodes(
@@ -115,21 +134,16 @@ def evaluate_nodes(
 ) -> list[Array]:
     """Each node's log evidence and mean; then the variances and third moments of the rows of
     `matrix` times the internal fixed effects, which by default are the reported ones."""
-    matrix = on_positions(prior.structure, prior.layout.to_beta if matrix is None else matrix)
-    parts = [
-        (batch.log_evidence, batch.means, *batch.spreads(matrix, sites.directions))
-        for _, batch in condition(prior, sites, blends, thetas)
-    ]
-    return [np.concatenate(part) for part in zip(*parts, strict=True)]
+    positions = prior.structure.positions[: prior.layout.n_fixed]
+    wanted = Combinations(
+        prior.pattern, positions, prior.layout.to_beta if matrix is None else matrix
+    )
 
+    def read(_: slice, batch: Conditionals) -> tuple[Array, ...]:
+        return batch.log_evidence, batch.means, *batch.spreads(wanted, sites.directions)
 
-def on_positions(structure: Structure, matrix: Array) -> Array:
-    """Columns for the layout's first coefficients, moved to the corner or else to whole vectors."""
-    pattern, at = structure.pattern, structure.positions[: matrix.shape[1]]
-    in_corner = at.max(initial=-1) < pattern.corner_size
-    out = np.zeros((len(matrix), pattern.corner_size if in_corner else pattern.size))
-    out[:, at] = matrix
-    return out
+    parts = zip(*over_nodes(read, prior, sites, blends, thetas), strict=True)
+    return [np.concatenate(part) for part in parts]
 
 
 def _blend(weights: Array, stack: Array) -> Array:

@@ -13,7 +13,7 @@ from countvi.numerics.threads import numerics
 from countvi.passes.design_matrix import DesignMatrix
 from countvi.posterior.components import N_VARIANTS, Components, merge
 from countvi.posterior.draws import unseen_variances
-from countvi.posterior.frozen_sites import FrozenSites, condition, evaluate_nodes, skewed_effects
+from countvi.posterior.frozen_sites import FrozenSites, evaluate_nodes, skewed_effects
 from countvi.posterior.hyperparameters import Hyperparameters
 from countvi.posterior.marginals import NormalMixture, Predictors
 from countvi.posterior.nodes import Nodes
@@ -32,10 +32,10 @@ class Mixture(Posterior):
     sites: FrozenSites
     nodes: Nodes
     hyper: Hyperparameters
+    merges_every_node: bool = False  # whatever it costs, as fits from version 1 of the format do
 
     def fixed(self) -> NormalMixture:
-        nodes = self.nodes
-        return self._at_nodes(self.layout.to_beta, nodes.fixed_variances, nodes.fixed_thirds)
+        return self._fixed
 
     def contrasts(self, matrix: Array) -> NormalMixture:
         nodes, matrix = self.nodes, matrix @ self.layout.to_beta
@@ -205,9 +205,14 @@ class Mixture(Posterior):
         return out
 
     @cached_property
+    def _fixed(self) -> NormalMixture:
+        nodes = self.nodes
+        return self._at_nodes(self.layout.to_beta, nodes.fixed_variances, nodes.fixed_thirds)
+
+    @cached_property
     def _components(self) -> Components:
         with numerics():
-            return merge(self.prior, self.sites, self.nodes)
+            return merge(self.prior, self.sites, self.nodes, self.merges_every_node)
 
     @cached_property
     def _raw(self) -> tuple[Array, Array, Array]:
@@ -219,7 +224,7 @@ class Mixture(Posterior):
         """For entries of the covariance that the components do not hold."""
         nodes = self.nodes
         blend, theta = nodes.weights @ nodes.blends, nodes.weights @ nodes.thetas
-        return next(condition(self.prior, self.sites, blend[None], theta[None]))[1].factor
+        return self._factor(blend, theta)
 
     @cached_property
     def _beyond_central(self) -> Array:

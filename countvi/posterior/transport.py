@@ -1,6 +1,7 @@
 """A map from independent standard Normal scores to κ and θ, shaped like their posterior."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -49,9 +50,19 @@ class Transport:
 
     def offsets(self, moves: Array) -> Array:
         """θ less its mode."""
-        out = effective_moves(moves, self.saturates) @ self.regressions
-        out[:, self.parameters] += moves
-        return out
+        used = self._leading
+        out = effective_moves(moves[:, used], self.saturates[used]) @ self.regressions[used]
+        return out + moves.take(self._axes, axis=1)
+
+    @cached_property
+    def _axes(self) -> Array:
+        """Of each parameter."""
+        return np.argsort(self.parameters)
+
+    @cached_property
+    def _leading(self) -> slice:
+        """The axes that move any other parameter."""
+        return slice(np.flatnonzero(self.regressions.any(axis=1)).max(initial=-1) + 1)
 
     def __call__(self, scores: Array) -> tuple[Array, Array]:
         """Atoms of κ, and θ."""

@@ -84,7 +84,7 @@ class Refits:
         elbo, sites = self.elbo, self.sites
         precision, gradient = sites.precisions[0], sites.gradients[0]
         theta = profiles.along(self.axes, np.array([axis]), np.array([move]))[0]
-        _, frozen = next(condition(elbo.prior, sites, np.ones((1, 1)), theta[None]))
+        frozen = condition(elbo.prior, sites, np.ones((1, 1)), theta[None])
         if not np.isfinite(frozen.log_evidence[0]):
             return []
         start = Position(precision, frozen.means[0], theta, self.first.point.position.log_kappa)

@@ -36,7 +36,7 @@ class Exploration:
         self.n_joint = prior.size - int(prior.is_separable.sum())
         self._measured = profiles.measure(elbo, self.sites, axes, self._sds[: self.n_joint])
         if prior.separable:
-            _, mode = next(condition(prior, self.sites, np.ones((1, 1)), axes.modes))
+            mode = condition(prior, self.sites, np.ones((1, 1)), axes.modes)
             rises = separable.rises(
                 prior, axes.modes[0], mode.means[0], mode.factor.covariance()[0]
             )

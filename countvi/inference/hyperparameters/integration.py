@@ -12,11 +12,12 @@ from countvi.inference.kappa_path import KappaPath, cover
 from countvi.inference.optimizer import ascend
 from countvi.numerics.sobol import normal_scores
 from countvi.posterior.frozen_sites import (
+    Conditionals,
     FrozenSites,
     SkewDirections,
-    condition,
     evaluate_nodes,
     log_evidence,
+    over_nodes,
 )
 from countvi.posterior.nodes import Nodes
 from countvi.posterior.transport import SCORES
@@ -24,8 +25,8 @@ from countvi.posterior.transport import SCORES
 # Nodes at first: where every 95% interval of θ is narrower than `_NARROW`, so that the posterior
 # is nearly Normal, or else. They double twice from `_MANY_DIMENSIONS` on.
 _FEW_NODES, _NODES, _NARROW, _MANY_DIMENSIONS = 32, 128, 0.25, 6
-# Fewer will do if they would take more than this work, about a tenth of a second, or memory.
-_BUDGET, _MOST_CELLS, _FEWEST_IF_NARROW, _FEWEST = 4e7, 4e6, 8, 32
+# Fewer will do if they would take more than this work, some tens of milliseconds, or memory.
+_BUDGET, _MOST_CELLS, _FEWEST_IF_NARROW, _FEWEST = 1e7, 4e6, 8, 32
 # More rounds, with ten times that budget, follow until this share or number of nodes is effective.
 _ROUNDS, _MOST_NODES, _GOOD_SHARE, _ENOUGH_EFFECTIVE = 3, 8192, 0.8, 400
 # A proposal must be wider than its target. Shared over the dimensions, these cost few nodes.
@@ -144,11 +145,13 @@ class Integrand:
     def _nested(self, blends: Array, thetas: Array) -> Array:
         """The frozen evidence with each separable parameter integrated out on its own. Their
         nodes then need no weights, whose noise would grow with their number."""
-        prior, out = self.elbo.prior, np.empty(len(thetas))
-        for at, batch in condition(prior, self.sites, blends, thetas):
+
+        def read(at: slice, batch: Conditionals) -> Array:
             rises = separable.rises(prior, thetas[at], batch.means, batch.factor.covariance())
-            out[at] = batch.log_evidence + separable.log_integral(rises)
-        return out
+            return batch.log_evidence + separable.log_integral(rises)
+
+        prior = self.elbo.prior
+        return np.hstack([*over_nodes(read, prior, self.sites, blends, thetas)])
 
     def _checked(self, nodes: Nodes, heights: Array) -> Array:
         """The log weights, after refitting the sites at outlying nodes that claim to beat the mode.
@@ -204,7 +207,7 @@ class Integrand:
         prior = self.elbo.prior
         least = max(_FEWEST_IF_NARROW if self._is_narrow else _FEWEST, 2 * self._joint)
         most = min(budgets * _BUDGET / prior.solver.work, _MOST_CELLS / prior.pattern.size)
-        while count >= 2 * least and count > most / (4 if prior.separable else 1):
+        while count >= 2 * least and count > most / (2 if prior.separable else 1):
             count //= 2
         return count
 
