@@ -9,7 +9,7 @@ from countvi.model.layout import Graph, Layout
 from countvi.penalties.independent import Independent
 from countvi.penalties.penalty import Penalty
 from countvi.penalties.spatial import BYM2
-from countvi.penalties.temporal import PROCESSES
+from countvi.penalties.temporal import PROCESSES, Walk
 from countvi.penalties.unstructured import Unstructured
 
 
@@ -36,6 +36,7 @@ def block_penalties(
 
 
 def group_penalties(layout: Layout, s_sigma: float | None) -> Iterator[Penalty]:
+    n_walks = 0
     for at, group in enumerate(layout.groups):
         members = np.arange(*layout.starts[at : at + 2])
         default, first = layout.parts[group.part].sd_scale, 0
@@ -46,6 +47,8 @@ def group_penalties(layout: Layout, s_sigma: float | None) -> Iterator[Penalty]:
         elif group.dependence is not None:
             process = PROCESSES[group.dependence.order](group.dependence, members)
             process.group, process.scale = at, s_sigma * process.unit if s_sigma else default
+            if isinstance(process, Walk) and (n_walks := n_walks + 1) > 1:
+                process.make_definite()
             yield process
         for covariance in group.covariances:
             columns = slice(first, first := first + covariance.width)

@@ -9,6 +9,10 @@ from countvi.arrays import Array, Codes
 from countvi.model.layout import LOG_FIXED_SD, Series
 from countvi.penalties.penalty import Entries, Penalty, half_cauchy, uniform_tanh
 
+# Over a series' length, on its diagonal. It is as weak as a prior sd of 10 on the path's root mean
+# square; with less, rounding stalled fits to large counts.
+_JITTER = 1e-2
+
 
 class _Process(Penalty):
     """θ starts with a log sd. The reported sd is the internal one over `unit`."""
@@ -102,7 +106,7 @@ class Autoregression(_FirstOrder):
         return r * left[:, ::-1] / whole[:, None], np.exp(2 * thetas[:, :1]) * left.prod(1) / whole
 
 
-class _Walk(_Process):
+class Walk(_Process):
     """Each series sums to zero over its fitted times. Its `unit` is about the sd of the whole
     path when a step's is 1, so the default prior does not depend on the length of a step."""
 
@@ -118,6 +122,12 @@ class _Walk(_Process):
         self.zero_sums = tuple(np.split(fitted, np.searchsorted(fitted, self._firsts[1:])))
         self._log_root = sum(np.log(len(own)) for own in self.zero_sums) / 2
 
+    def make_definite(self) -> None:
+        """Two walks can trade a constant, which only their constraints rule out."""
+        every, series = np.arange(len(self.members)), self.times.series
+        jitter = 1, every, every, _JITTER / np.bincount(series)[series]
+        self.n_terms, self.entries = 2, Entries.of(tuple(self.entries), jitter)
+
     def evaluate(self, theta: Array) -> tuple[Array, Array]:
         log_step = theta[..., 0] - np.log(self.unit)
         value = half_cauchy(theta[..., 0], self.scale) - self._rank * log_step + self._log_root
@@ -130,7 +140,7 @@ class _Walk(_Process):
         return -2 * effects[None]
 
 
-class RandomWalk(_Walk, _FirstOrder):
+class RandomWalk(Walk, _FirstOrder):
     def __init__(self, times: Series, members: Codes) -> None:
         super().__init__(times, members)
         later, weights = self._later, 1 / self._gaps
@@ -149,7 +159,7 @@ class RandomWalk(_Walk, _FirstOrder):
         return weights, variances * self.reported(thetas) ** 2
 
 
-class IntegratedWalk(_Walk):
+class IntegratedWalk(Walk):
     """Second differences are independent. They leave a series' straight line free, so the rise
     from its first time to its last gets the vague prior of a fixed effect."""
 

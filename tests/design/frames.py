@@ -13,6 +13,8 @@ EVERY_TERM = [
     "y ~ s(day, k=5) + (1 | day)",
     "y ~ (1 + x | g) + (0 + z | g) + (1 + f || year)",
     "y ~ (1 | f/g) + (1 | flag:day)",
+    "y ~ te(x, day, k=3, by=f) + ti(x, z, k=2, period=[None, 1.5]) + (s(e, k=3) | g)",
+    "y ~ ar1(day, by=f) + rw(year, order=2)",
 ]
 
 

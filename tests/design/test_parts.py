@@ -47,7 +47,7 @@ def test_each_part_is_the_design_of_its_own_formula(at):
         groups += [(prefix + g.name, part) for g in alone.design.groupings]
     assert list(design.coef_names) == names
     assert [(b.name, b.part) for b in design.layout.blocks] == blocks
-    assert [(c.name, s.part) for s in design.smooths for c in s.curves] == blocks
+    assert [(b.name, s.part) for s in design.smooths for b in s.blocks] == blocks
     assert all(columns_of_part(design, s.part)[s.curves[0].columns].all() for s in design.smooths)
     for found in (design.layout.groups, design.groupings):
         assert [(g.name, g.part) for g in found] == groups

@@ -125,3 +125,17 @@ def test_streams_and_the_convex_method_refuse():
         countvi.online("y ~ rw(t)", data)
     with pytest.raises(FormulaError, match=r"'convex' cannot fit ar1\(t\)"):
         countvi.glmm("y ~ ar1(t)", data, method="convex")
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_common_walk_and_one_for_each_series(order):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"t": np.tile(np.arange(60), 4), "g": np.repeat(range(4), 60)})
+    common, own = np.sin(np.arange(60) / 6), rng.normal(0, 0.04, (4, 60)).cumsum(1)
+    data["y"] = rng.poisson(np.exp(6 + common + own).ravel())
+    fit = countvi.glmm(f"y ~ C(g) + rw(t, order={order}) + rw(t, by=g)", data, family="poisson")
+    path = fit.random_effects["rw(t)"]["Intercept"]
+    assert abs(path["mean"].mean()) < 1e-6
+    assert (np.abs(path["mean"] - common + common.mean()) < 4 * path["sd"]).all()
+    low, high = fit.variance_components.loc["rw(t):g", ["lower", "upper"]]
+    assert 0.025 < low < 0.04 < high < 0.06
