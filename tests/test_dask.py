@@ -61,6 +61,7 @@ def test_a_fit_on_a_cluster_survives_the_loss_of_a_worker(data, monkeypatch):
 
         monkeypatch.setattr(Partitions, "sums", with_a_loss)
         fit = countvi.glmm(FORMULA, partitioned(data))
+    monkeypatch.undo()
     assert not calls[0] <= calls[-1]
     assert_same(fit, countvi.glmm(FORMULA, data), data)
 

@@ -111,6 +111,21 @@ def test_levels_with_few_events_keep_their_skewness_or_say_so(monkeypatch):
     assert "skewness" in str(call[0](*call[1:]).summary())
 
 
+def test_bands_in_two_parts_are_fitted_saved_and_predicted(tmp_path):
+    rows = data().assign(y=lambda d: (d.y + 2) * (d.e < 2.5))
+    fit = countvi.glmm("y ~ s(x, by=g, k=3)", rows, hurdle="~ s(z, by=h, k=3) + x")
+    assert [predictor.fixed.band_shape for predictor in fit._fit.design.predictors] == [
+        (12, 2),
+        (9, 2),
+    ]
+    rate = np.exp(fit.predict(which="linear"))[rows.y > 0].mean()
+    assert rate == pytest.approx(rows.y[rows.y > 0].mean(), rel=0.05)
+    fit.save(tmp_path / "fit")
+    loaded = countvi.load(tmp_path / "fit")
+    assert_allclose(loaded.predict(rows), fit.predict())
+    assert_allclose(loaded.params, fit.params)
+
+
 def test_to_beta_has_exact_zeros():
     design = learn("y ~ z + s(x, by=g, k=4)", data()).design
     touched = dict(zip(design.coef_names, map(np.flatnonzero, design.layout.to_beta), strict=True))
