@@ -7,6 +7,7 @@ run is a slot of the pattern. All else makes up the corner, in the layout's own 
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations
+from operator import add
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class Sparsity:
         slots, groups = slots_of(layout), list(enumerate(layout.groups, len(layout.bands)))
         runs = [run for run, basis in enumerate(layout.bands) if len(basis.scales) >= _FEW_CURVES]
         if small := [run for run in runs if layout.bands[run].n_raw <= _MOST_SKEWED]:
-            events = rows.fold(partial(events_by_level, layout, small), np.add)
+            events = rows.fold(partial(events_by_level, layout, small), add)
             runs = [run for run in runs if run not in small or events.min() >= FEW_EVENTS]
         runs += [run for run, group in groups if group.dependence or _size(group) > _FEW_EFFECTS]
         chain = Sparsity.nested(layout).runs
