@@ -9,6 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from countvi.arrays import Array
+from countvi.inference.corrections.iterative_error import (
+    is_noticeable,
+    iterative_errors,
+    warning_of,
+)
 from countvi.inference.corrections.skew_directions import skew_directions
 from countvi.inference.elbo import Elbo
 from countvi.inference.hyperparameters.exploration import Exploration
@@ -59,7 +64,16 @@ def opened(
 def approximate(elbo: Elbo, settings: Settings) -> Approximation:
     """The default method's mixture, from rows that can be read again."""
     elbo.wants_skew = bool(elbo.prior.layout.groups)
-    return integrate(elbo, find_mode(elbo, first_position(elbo), settings.max_iter), settings)
+    mode = find_mode(elbo, first_position(elbo), settings.max_iter)
+    if elbo.prior.solver.is_exact or not is_noticeable(errors := iterative_errors(elbo, mode)):
+        return integrate(elbo, mode, settings)
+    if elbo.prior.factorise_directly():
+        return integrate(elbo, find_mode(elbo, mode.point.position, settings.max_iter), settings)
+    found = integrate(elbo, mode, settings)
+    record = replace(
+        found.mixture.record, warnings=found.mixture.record.warnings + warning_of(errors)
+    )
+    return found._replace(mixture=replace(found.mixture, record=record))
 
 
 def integrate(elbo: Elbo, mode: Optimum, settings: Settings) -> Approximation:

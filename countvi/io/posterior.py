@@ -82,6 +82,7 @@ def posterior_to_state(posterior: Posterior) -> State:
     return likelihood_to_state(posterior.likelihood) | {
         "priors": PRIORS.write(posterior.priors),
         "sparsity": {"runs": sparsity.runs, "links": sparsity.links},
+        "patient": posterior.prior.solver.is_patient,
         "method": posterior.method,
         "elbo": posterior.elbo,
         "record": RECORD.write(posterior.record),
@@ -104,6 +105,8 @@ def posterior_from_state(
         else Sparsity(*map(state["sparsity"].get, ("runs", "links")))
     )
     prior = Prior(layout, PRIORS.read(state["priors"]), sparsity)
+    if state.get("patient"):
+        prior.factorise_directly()
     state = version1.posterior(state, prior) if is_old else state
     atoms = state["kappa_atoms"] if likelihood.has_kappa else None
     about = (

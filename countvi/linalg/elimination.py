@@ -13,9 +13,9 @@ from countvi.memory import check_memory
 # Work is counted in sparse multiply-adds. LAPACK factorises and inverts t dense columns in about
 # t³ / 60 of them, after a fixed cost.
 _DENSE_SPEED, _DENSE_OVERHEAD = 60, 30_000
-# Past this much work, about 1,700 dense columns, an iterative solve is cheaper. Neighbours in
-# time or space are strongly tied, which makes it less accurate, so they put it off.
-MOST_WORK, _WITH_NEIGHBOURS = 1e8, 100
+# Past this much work, about 1,700 dense columns, an iterative solve is cheaper. Where it is less
+# accurate, as with neighbours in time or space, it is put off until about 5,000.
+MOST_WORK, _PATIENCE = 1e8, 25
 _MOST_FILL = 200_000_000
 _LITTLE_FILL = 2  # times the matrix's own entries: no other order could gain much
 _WIDEST_BAND = 1_500  # and a fifth of all; past these the graph has no small cuts to order by
@@ -42,14 +42,16 @@ class Elimination:
         return self.order[self.rows].astype(np.int32)
 
 
-def plan_elimination(pattern: Pattern, iterative: bool | None = None) -> Elimination:
+def plan_elimination(
+    pattern: Pattern, iterative: bool | None = None, patient: bool = False
+) -> Elimination:
     """The slots in turn if that makes little fill, or else SuperLU's minimum degree order."""
     natural = _Triangle(pattern, np.arange(pattern.sparse_size))
     if iterative:
         return natural.incomplete()
     triangle, counts = natural, natural.counts(_LITTLE_FILL * len(natural.left))
     crossed = any(len(keys) > pattern.slots[a].n_levels for (a, _), keys in pattern.links.items())
-    most = MOST_WORK * (_WITH_NEIGHBOURS if pattern.extras.size else 1)
+    most = MOST_WORK * (_PATIENCE if patient or pattern.extras.size else 1)
     most = most if crossed and iterative is None else np.inf
     if counts is None:
         order = _minimum_degree(pattern)

@@ -19,7 +19,7 @@ class Solver:
         self, pattern: Pattern, zero_sums: list[Codes], iterative: bool | None = None
     ) -> None:
         """Each of `zero_sums` lists sparse coefficients that sum to zero; no two overlap."""
-        self.pattern, self._iterative = pattern, iterative
+        self.pattern, self._iterative, self.is_patient = pattern, iterative, False
         self.rank = pattern.size - len(zero_sums)
         self._constraints = np.zeros((pattern.sparse_size, len(zero_sums)))
         for column, members in zip(self._constraints.T, zero_sums, strict=True):
@@ -30,7 +30,7 @@ class Solver:
         """None where the sparse block is diagonal, or empty."""
         pattern = self.pattern
         diagonal = pattern.n_entries - pattern.n_bordered == pattern.sparse_size
-        return None if diagonal else plan_elimination(pattern, self._iterative)
+        return None if diagonal else plan_elimination(pattern, self._iterative, self.is_patient)
 
     @property
     def is_exact(self) -> bool:
@@ -55,6 +55,12 @@ class Solver:
         """Whether several factors are best made side by side, and not each with BLAS's threads."""
         tail = 0 if self.elimination is None else len(self.elimination.tail)
         return max(tail, self.pattern.corner_size) < dense.WORTH_THREADS
+
+    def with_patience(self) -> "Solver":
+        """One that does much more work before it turns to the iterative factor."""
+        out = Solver(self.pattern, [], self._iterative)
+        out.rank, out._constraints, out.is_patient = self.rank, self._constraints, True
+        return out
 
     def factorise(self, matrix: Array) -> "Factor":
         batch = matrix.reshape(-1, matrix.shape[-1])

@@ -1,10 +1,13 @@
 """How kernels are compiled: once, for the host's vector instructions, and without the GIL."""
 
+import sys
 from collections.abc import Callable
+from time import monotonic
 from typing import Any
 
 import numpy as np
 from numba import njit
+from numba.core import event
 
 from countvi.arrays import Array
 
@@ -15,6 +18,31 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
+_QUIET_SECONDS = 4.0  # a small model's kernels take less
+
+
+class _Notice(event.Listener):
+    """Says, once, why a call is slow."""
+
+    def __init__(self) -> None:
+        self.depth, self.since, self.spent = 0, 0.0, 0.0
+
+    def on_start(self, started: Any) -> None:
+        if not started.data["dispatcher"].py_func.__module__.startswith("countvi."):
+            return
+        self.depth, self.since = self.depth + 1, self.since if self.depth else monotonic()
+        if self.spent > _QUIET_SECONDS:
+            self.spent = -np.inf
+            message = "countvi is compiling its kernels for this machine. Later runs reuse them."
+            print(message, file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"].py_func.__module__.startswith("countvi."):
+            self.depth -= 1
+            self.spent += 0 if self.depth else monotonic() - self.since
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -84,6 +84,12 @@ class Prior:
         """Of A + P, which overwrites A."""
         return self.solver.factorise(self.add_to(data_precision, multipliers))
 
+    def factorise_directly(self) -> bool:
+        """Give up the iterative factor, if a direct one is slow but feasible."""
+        solver = self.solver.with_patience()
+        self.solver = solver if solver.is_exact else self.solver
+        return solver.is_exact
+
     def add_to(self, matrix: Array, multipliers: Array) -> Array:
         cells, values, terms, zeros = self._stored
         contract(_batch(matrix), cells, values, _batch(multipliers), terms, _ONE, zeros)
