@@ -9,6 +9,7 @@ nav:
   - index.md
   - tutorial.md
   - formulas.md
+  - families.md
   - time-and-space.md
   - priors.md
   - prediction.md

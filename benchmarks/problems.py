@@ -1,12 +1,17 @@
 """Random problems for the stress test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
+
+from countvi.families import FAMILIES
+from countvi.families.likelihood import Likelihood
 
 SMOOTHS = ["", "", "s(t, k=8)", "s(t, k=17)", "s(t, by=f, k=6)"]
 GROUPS = ["", "", "(1 | g)", "(1 | g)", "(1 + x | g)", "(1 | g) + (1 | h)", "(1 | h/g)"]
+PARTS = ["~ 1", "~ 1", "~ x", "~ f", "~ x + (1 | g)", "~ s(t, k=6)"]
 
 
 @dataclass
@@ -16,6 +21,8 @@ class Problem:
     data: pd.DataFrame
     mean: float
     kappa: float
+    options: dict = field(default_factory=dict)
+    eta: np.ndarray | None = None
 
 
 def problem(seed):
@@ -42,4 +49,36 @@ def problem(seed):
     columns = {"y": y, "x": x, "t": t, "f": np.array(list("abc"))[f], "g": g, "h": h}
     formula = " + ".join(term for term in ["y ~ x + f", smooth, groups] if term)
     family = "poisson" if rng.random() < 0.15 else "negbin"
-    return Problem(formula, family, pd.DataFrame(columns), mean, kappa)
+    return Problem(formula, family, pd.DataFrame(columns), mean, kappa, eta=eta)
+
+
+def wider_problem(seed):
+    """The same designs, with any family, extra zeros, truncation or dispersion model, but never
+    what `problem` covers. A third of the inflated ones have no inflation."""
+    case, rng = problem(seed), np.random.default_rng([seed, 1])
+    data, family = case.data, FAMILIES[rng.choice(list(FAMILIES))]
+    x, n, options = data.x.to_numpy(), len(data), {}
+    dispersion = family.has_kappa and rng.random() < 0.3
+    is_plain = family.name in ("negbin", "poisson") and not dispersion
+    zeros = rng.choice(["zi", "zi", "hurdle", "truncated", *[""] * (2 - 2 * is_plain)])
+    eta, trials = case.eta + np.log(case.mean / np.exp(case.eta).mean()), np.ones(n)
+    if family.has_trials:
+        eta, trials = case.eta + rng.uniform(-4, 2), rng.integers(3, rng.choice([6, 50, 5000]), n)
+        options["trials"] = "n"
+    # ν from 0.2 to 6 spans what κ from 0.05 to 1e4 does elsewhere.
+    log_kappa = np.log(case.kappa) if family.name != "compois" else 0.28 * np.log(case.kappa) - 0.77
+    predictors = [eta, log_kappa + dispersion * rng.normal(0, 0.5) * x]
+    likelihood = Likelihood(family, None, zeros in ("hurdle", "truncated"), family.has_kappa)
+    y = likelihood.sample(trials, np.array(predictors), np.array(0.0), rng)
+    if zeros in ("zi", "hurdle"):
+        options[str(zeros)] = str(rng.choice(PARTS))
+        zeta = rng.uniform(-3, 1.5) + rng.normal() * x * ("x" in options[zeros])
+        y *= rng.random(n) > expit(zeta) * (zeros == "hurdle" or rng.random() < 2 / 3)
+    if zeros == "truncated":
+        options["truncated"] = True
+    if dispersion:
+        options["dispersion"] = str(rng.choice(PARTS[2:]))
+    if not y.any() or (family.has_trials and (y == trials).all()):
+        y[0] = 1  # or else there is no model to fit
+    data = data.assign(y=y.astype(np.int64), n=trials)
+    return Problem(case.formula, family.name, data, case.mean, case.kappa, options)

@@ -1,5 +1,5 @@
 # Fits one problem, and prints "ok", "warning" or "error".
-# Rscript stress.R CSV ENGINE FORMULA FAMILY
+# Rscript stress.R CSV ENGINE FORMULA FAMILY ZI DISPERSION
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(arguments[2], character.only = TRUE))
 data <- read.csv(arguments[1])
@@ -11,7 +11,8 @@ run <- function() {
   if (arguments[2] == "mgcv") {
     gam(formula, family = if (is_poisson) poisson() else nb(), data = data, method = "REML")
   } else {
-    glmmTMB(formula, data = data, family = if (is_poisson) poisson else nbinom2)
+    glmmTMB(formula, data = data, family = get(arguments[4])(),
+            ziformula = as.formula(arguments[5]), dispformula = as.formula(arguments[6]))
   }
 }
 outcome <- "ok"

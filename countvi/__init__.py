@@ -2,6 +2,7 @@
 
 from countvi._version import __version__
 from countvi.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from countvi.families import Family
 from countvi.fitting import fit_matrices, glmm
 from countvi.loading import load
 from countvi.posterior.record import Convergence
@@ -16,6 +17,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Estimates",
+    "Family",
     "FormulaError",
     "Prediction",
     "Priors",

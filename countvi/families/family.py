@@ -119,12 +119,7 @@ class Family:
         return None
 
     def inverse_link(self, eta: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.exp(eta) if self.link == "log" else expit(eta)
-
-    def overall_eta(self, rate: float) -> float:
-        """The η of a constant model with this count for each unit of exposure, or each trial."""
-        return float(np.log(rate) if self.link == "log" else logit(rate))
+        return exponential(eta) if self.link == "log" else expit(eta)
 
     def first_site(
         self, y: Array, trials: Array, overall: Array, log_kappa: Array
@@ -167,6 +162,12 @@ class CompiledFamily(Family):
 
     def mean(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
         return trials * self.inverse_link(eta)
+
+
+def exponential(x: Array) -> Array:
+    """exp(x), which is infinite far outside the data."""
+    with np.errstate(over="ignore"):
+        return np.exp(x)
 
 
 def held_mean(eta: Array) -> Array:

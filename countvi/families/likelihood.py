@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from countvi.arrays import Array
-from countvi.families.family import Family, Sites
+from countvi.families.family import CompiledFamily, Family, Sites
 from countvi.families.logistic import logistic_moments, softplus
 from countvi.families.quadrature import LARGEST_ETA, WIDEST_LOG_KAPPA, integrate
 from countvi.families.summation import flattened
@@ -45,6 +45,29 @@ class Likelihood:
     def lacks_zeros(self) -> bool:
         """Whether the family's own zeros are cut off."""
         return self.truncated or self.zeros == "hurdle"
+
+    @property
+    def mean_is_conditional(self) -> bool:
+        """Whether the mean is the inverse link of η."""
+        return not (self.zeros or self.truncated) and isinstance(self.family, CompiledFamily)
+
+    @property
+    def title(self) -> str:
+        kinds = {
+            None: "zero-truncated " * self.truncated,
+            "zi": "zero-inflated ",
+            "hurdle": "hurdle ",
+        }
+        return kinds[self.zeros] + (self.family.title or self.family.name)
+
+    def link(self, part: int) -> str:
+        return {"": self.family.link, "dispersion": "log"}.get(self.parts[part], "logit")
+
+    def ratio_name(self, part: int) -> str:
+        """What the exponential of an effect in this part is."""
+        return (
+            "odds ratio" if self.link(part) == "logit" else "kappa ratio" if part else "rate ratio"
+        )
 
     def sites(
         self,

@@ -49,7 +49,7 @@ class Mixture(Posterior):
 
     def predictors(self, rows: Rows) -> Predictors:
         if self._unseen_times(rows):
-            return self._drawn_predictors(rows, _FORECAST_DRAWS)
+            return self.drawn_predictors(rows, _FORECAST_DRAWS)
         merged, design, every = self._components, self._design_matrix(rows), slice(0, len(rows))
         with numerics():
             means, spread = (
@@ -131,11 +131,19 @@ class Mixture(Posterior):
                 at = draws[start : start + step]
                 away = self._deviations(factor, node, rng.standard_normal((len(at), width)))
                 out[at] = away[:, positions] + nodes.means[node, positions]
-        return (
-            out,
-            hyper.thetas,
-            None if self.kappa_atoms is None else self.kappa_atoms[hyper.atoms],
-        )
+        kappa = None if self.kappa_atoms is None else self.kappa_atoms[hyper.atoms]
+        if kappa is not None and not self.likelihood.is_log_concave:
+            out += self._following_kappa(np.log(kappa), hyper.nodes, positions)
+        return out, hyper.thetas, kappa
+
+    def _following_kappa(self, log_kappas: Array, at: Codes, positions: Codes) -> Array:
+        """A draw's κ lies near its node's, and not on it. Truncation can tie the coefficients so
+        closely to κ that they must move too, along a parabola through the nodes' means."""
+        nodes, root = self.nodes, np.sqrt(self.nodes.weights)[:, None]
+        centre = self.log_kappa_moments[0]
+        known, drawn = (np.vander(x - centre, 3) for x in (nodes.log_kappas, log_kappas))
+        curve = np.linalg.pinv(root * known, 1e-8) @ (root * nodes.means[:, positions])
+        return (drawn - known[at]) @ curve
 
     def _deviations(self, factor: Factor, node: int, noise: Array) -> Array:
         """From a node's mean, given standard Normal noise for the corner or for everything."""

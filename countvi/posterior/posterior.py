@@ -201,7 +201,7 @@ class Posterior(ABC):
         found = ((at, own.codes >= kind.n_levels) for at, (own, kind) in groups if kind.dependence)
         return [(at, unseen) for at, unseen in found if unseen.any()]
 
-    def _drawn_predictors(self, rows: Rows, count: int) -> Predictors:
+    def drawn_predictors(self, rows: Rows, count: int) -> Predictors:
         """With a component for each of some fixed draws of all that the fit saw."""
         wanted = Wanted(self.prior, [np.unique(group.codes) for group in rows.groups])
         with numerics():
@@ -212,4 +212,5 @@ class Posterior(ABC):
         covariances = np.broadcast_to(0.0, (len(means), *means.shape))
         if variances is not None:
             covariances = np.eye(len(means))[..., None, None] * variances
-        return Predictors(np.full(count, 1 / count), means, covariances, drawn.log_kappa)
+        log_kappas = drawn.log_kappa + (self.log_kappa_moments[0] - drawn.log_kappa.mean())
+        return Predictors(np.full(count, 1 / count), means, covariances, log_kappas)

@@ -55,10 +55,10 @@ class Sampled(Posterior):
         return np.array(out)
 
     def linear(self, rows: Rows, part: int = 0) -> Marginals:
-        return self._drawn_predictors(rows, min(_DRAWS_A_ROW, len(self.thetas))).marginal(part)
+        return self.drawn_predictors(rows, min(_DRAWS_A_ROW, len(self.thetas))).marginal(part)
 
     def predictors(self, rows: Rows) -> Predictors:
-        return self._drawn_predictors(rows, min(_COMPONENTS, len(self.thetas)))
+        return self.drawn_predictors(rows, min(_COMPONENTS, len(self.thetas)))
 
     def draw(
         self, count: int, rng: np.random.Generator, levels: list[Codes] | None = None

@@ -10,7 +10,6 @@ from countvi.memory import check_memory
 from countvi.posterior.marginals import Marginals
 from countvi.results.arguments import tails
 from countvi.results.contrasts import contrast_matrix
-from countvi.results.counts import kappa_table
 from countvi.results.fit import Fit, once
 
 STATISTICS = ("mean", "sd", "lower", "upper")
@@ -49,8 +48,12 @@ def contrast(fit: Fit, combinations: Any, alpha: float) -> pd.DataFrame:
 
 
 def kappa_pmf(fit: Fit) -> pd.Series:
-    atoms = pd.Index(kappa_table(fit.posterior)[0], name="kappa", copy=True)
-    return pd.Series(kappa_table(fit.posterior)[1], atoms, name="probability", copy=True)
+    atoms, probs = fit.posterior.kappa_atoms, fit.posterior.kappa_probs
+    if fit.posterior.likelihood.dispersion:
+        raise ValueError("With dispersion=, each row has its own κ. Use predict(which='kappa').")
+    if atoms is None:  # such a family is the limit of one that has a κ
+        atoms, probs = np.full(1, np.inf), np.ones(1)
+    return pd.Series(probs, pd.Index(atoms, name="kappa", copy=True), name="probability", copy=True)
 
 
 def variance_components(fit: Fit) -> pd.DataFrame:

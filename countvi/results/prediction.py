@@ -13,14 +13,14 @@ from countvi.design import Design, Kept, is_dask
 from countvi.memory import check_memory
 from countvi.model.partitions import map_frame
 from countvi.model.rows import Rows
-from countvi.numerics.threads import numerics
+from countvi.numerics.threads import in_threads, numerics
 from countvi.posterior.draws import Draws
 from countvi.posterior.posterior import Posterior
-from countvi.results import counts
 from countvi.results.arguments import Seed, check_choice, check_count, check_flag, tails
 from countvi.results.fit import Fit, Target, blocks, once
-from countvi.results.predictive import Predictive
+from countvi.results.predictive import count_mixture, joint, mean_quantiles, n_components, trials_of
 
+_NEEDS = {"zero": "zi= or hurdle=", "kappa": "a family that has a κ"}
 _FROM_R = {"response": "'mean'; for new counts, use predict_draws", "link": "'linear'"}
 
 
@@ -71,32 +71,37 @@ class Prediction:
         -------
         pandas.DataFrame
             ``mean``, ``mean_ci_lower``, ``mean_ci_upper``, ``obs_ci_lower``, ``obs_ci_upper``.
+            With trials, the first three are proportions.
         """
         names = ("mean", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper")
         columns = self._mean(), *self._ends(alpha, of_mean=True, of_count=True)
         return self._target.frame(dict(zip(names, columns, strict=True)))
 
     def _mean(self) -> Array:
-        return counts.mean_of(self._posterior.linear_mean(self._target.rows)[0])
+        return _quantity(self._posterior, self._target.rows, "mean")
 
     def _ends(self, alpha: float, of_mean: bool, of_count: bool) -> Array:
-        posterior, levels = self._posterior, tails(alpha)
-        out = np.empty((2 * of_mean + 2 * of_count, len(self._target.rows)))
+        posterior, levels, every = self._posterior, tails(alpha), self._target.rows
+        out = np.empty((2 * of_mean + 2 * of_count, len(every)))
+
+        def fill(at: slice) -> None:
+            rows = every[at]
+            if of_mean:
+                out[:2, at] = mean_quantiles(posterior, rows, levels)
+            if of_count:
+                found = count_mixture(posterior.likelihood, joint(posterior, rows), trials_of(rows))
+                out[-2:, at] = found.quantiles(levels)
+
         with numerics():
-            for at, rows in blocks(self._target.rows):
-                joint = posterior.predictors(rows)
-                eta, log_kappas = joint.marginal(0), joint.log_kappas
-                if of_mean:
-                    out[:2, at] = [counts.mean_of(eta.quantile(level)) for level in levels]
-                if of_count:
-                    predictive = Predictive.of(eta, log_kappas, posterior)
-                    out[-2:, at] = [predictive.quantile(level) for level in levels]
+            # The first row also fills the posterior's caches, which the threads then only read.
+            copies = 8 * n_components(posterior, every[:1]) if len(every) else 0
+            in_threads(fill, [at for at, _ in blocks(every, copies)])
         return out
 
 
 def fittedvalues(fit: Fit) -> pd.Series:
     target = fit.own_rows("Call predict(data) instead.")
-    return target.series(fitted_mean(fit))
+    return target.series(_quantity(fit.posterior, target.rows, "mean", fitted_predictors(fit)))
 
 
 def predict(
@@ -104,7 +109,7 @@ def predict(
 ) -> pd.Series:
     if isinstance(which, str) and which in _FROM_R:
         raise ValueError(f"which must be 'mean' or 'linear'. R's {which!r} is {_FROM_R[which]}.")
-    check_choice("which", which, ("mean", "linear"))
+    _check_which(fit, which)
     data = fit.dask_frame if data is None else data
     if is_dask(data):
         options = {"random_effects": random_effects, "offset": offset, "exposure": exposure}
@@ -134,7 +139,7 @@ def predict_draws(
     exposure: Any,
     trials: Any,
 ) -> Array:
-    check_choice("which", which, ("linear", "mean", "response"))
+    _check_which(fit, which, "response")
     check_count("draws", draws)
     target = fit.target(
         data,
@@ -153,17 +158,19 @@ def predict_draws(
     if not out.size:
         return target.spread(out)
     drawn = fit.posterior.draw(draws, rng, levels)
-    for at, eta in linear_draws(fit.posterior, drawn, target.rows):
-        if which == "response":
-            out[:, at] = counts.sample(eta, counts.kappas(drawn), rng)
-        else:
-            out[:, at] = eta if which == "linear" else counts.mean_of(eta)
+    likelihood, trials = fit.posterior.likelihood, trials_of(target.rows)
+    for at, predictors in linear_draws(drawn, target.rows):
+        given = trials[at], predictors, drawn.log_kappa
+        is_count = which == "response"
+        out[:, at] = (
+            likelihood.sample(*given, rng) if is_count else likelihood.quantity(which, *given)
+        )
     return target.spread(out)
 
 
 @once
-def fitted_mean(fit: Fit) -> Array:
-    return counts.mean_of(fit.posterior.linear_mean(fit.own_rows().rows)[0])
+def fitted_predictors(fit: Fit) -> Array:
+    return fit.posterior.linear_mean(fit.own_rows().rows)
 
 
 def levels_in(tables: Sequence[Rows]) -> list[Codes]:
@@ -179,15 +186,29 @@ def numbers_a_draw(fit: Fit, levels: Sequence[Codes], for_rows: bool = True) -> 
     return 2 * (layout.n_dense + effects) + 8 * len(fit.posterior.sd_names) + 8 + 8 * for_rows
 
 
-def linear_draws(posterior: Posterior, drawn: Draws, rows: Rows) -> Iterator[tuple[slice, Array]]:
-    """Draws of η, a block of rows at a time."""
-    for at, block in blocks(rows, len(drawn.dense)):
-        yield at, drawn.linear(block)[0]
+def linear_draws(drawn: Draws, rows: Rows) -> Iterator[tuple[slice, Array]]:
+    """Draws of the predictors, a block of rows at a time."""
+    # A likelihood makes several copies of each.
+    for at, block in blocks(rows, 4 * len(drawn.dense)):
+        yield at, drawn.linear(block)
+
+
+def _check_which(fit: Fit, which: str, *others: str) -> None:
+    choices = (*fit.posterior.likelihood.quantities, *others)
+    if isinstance(which, str) and which in _NEEDS and which not in choices:
+        raise ValueError(f"which={which!r} needs a model with {_NEEDS[which]}.")
+    check_choice("which", which, choices)
+
+
+def _quantity(posterior: Posterior, rows: Rows, which: str, known: Array | None = None) -> Array:
+    """At the posterior means of the predictors, if these are not known already, and of log κ."""
+    predictors = posterior.linear_mean(rows) if known is None else known
+    log_kappa = np.array(posterior.log_kappa_moments[0])
+    return posterior.likelihood.quantity(which, trials_of(rows), predictors, log_kappa)
 
 
 def _predicted(posterior: Posterior, target: Target, which: str) -> pd.Series:
-    linear = posterior.linear_mean(target.rows)[0]
-    return target.series(linear if which == "linear" else counts.mean_of(linear))
+    return target.series(_quantity(posterior, target.rows, which))
 
 
 def _predict_lazily(

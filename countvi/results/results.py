@@ -57,7 +57,7 @@ class Results:
 
     @property
     def family(self) -> str:
-        """``"negbin"`` or ``"poisson"``."""
+        """The family's name, such as ``"negbin"``."""
         return self._fit.posterior.likelihood.family.name
 
     @property
@@ -117,7 +117,8 @@ class Results:
         alpha
             The posterior probability outside each interval.
         rate_ratios
-            Whether to show the exponentials of the fixed effects' means and intervals.
+            Whether to show the exponentials of the fixed effects' means and intervals. On a logit
+            they are odds ratios.
 
         Returns
         -------
@@ -179,7 +180,10 @@ class Results:
 
     @property
     def kappa_pmf(self) -> pd.Series:
-        """The posterior probability of each value of κ. The Poisson family has one, infinity."""
+        """The posterior probability of each value of κ.
+
+        A family without a κ has one value, infinity. With ``dispersion=`` it is an error.
+        """
         return estimates.kappa_pmf(self._fit)
 
     @property
@@ -231,15 +235,17 @@ class Results:
         exposure: Any = None,
         trials: Any = None,
     ) -> pd.Series:
-        """Predict the mean count, or its log.
+        """Predict the mean count, or another quantity of each row.
 
         Parameters
         ----------
         data
             New rows, which need no response. By default, the rows that were fitted.
         which
-            ``"linear"`` is the posterior mean of the linear predictor, offset included, and
-            ``"mean"`` is its exponential.
+            ``"mean"`` is the expected count with all parts (with trials, a proportion).
+            ``"linear"`` is the main formula's predictor, offset included, and ``"conditional"`` its
+            inverse link. ``"zero"`` is the probability of ``zi=`` or ``hurdle=``, and ``"kappa"``
+            is κ. Each is taken at the posterior means of the predictors and of log κ.
         random_effects
             False sets all group effects to zero, and needs no group columns. Smooths stay. The name
             of a grouping factor, or a list of names, keeps the effects of those alone. An unseen
@@ -297,8 +303,7 @@ class Results:
         data, random_effects, offset, exposure, trials
             As in `predict`. The rows of an unseen level share one fresh effect in each draw.
         which
-            ``"linear"`` for the linear predictor, ``"mean"`` for its exponential, or
-            ``"response"`` for new counts.
+            As in `predict`, or ``"response"`` for new counts.
         draws
             The number of independent draws.
         seed
@@ -458,8 +463,9 @@ class Results:
             default, a grid over the range that each curve was fitted on.
         which
             ``"linear"`` has the average linear predictor taken off; the levels of ``by=`` keep
-            their differences in height. ``"mean"`` is the mean count. A varying coefficient is not
-            centred, and its ``"mean"`` is the rate ratio for one unit of its ``by=``.
+            their differences in height. ``"mean"`` is the inverse link of the smooth's own part. A
+            varying coefficient is not centred, and its ``"mean"`` is the ratio for one unit of its
+            ``by=``.
         alpha
             The posterior probability outside the band.
         simultaneous
@@ -509,7 +515,7 @@ class Results:
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """(y - μ) / √(μ + μ²/κ), at `fittedvalues` and the posterior mean of 1/κ.
+        """(y - its mean) / its sd, at the posterior means of the predictors and of 1/κ.
 
         As in statsmodels, a row's frequency weight doesn't scale its residual.
         """

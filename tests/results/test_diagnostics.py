@@ -46,13 +46,13 @@ def test_leaving_a_row_out_matches_a_refit_without_it():
     data, formula = grouped(2, 300, 3, 20, 8), "y ~ x + (1 | g)"
     fit = countvi.glmm(formula, data)
     holdout = Holdout.of(fit._posterior, fit._fit.own_rows().rows, fitted=True)
-    moved = np.abs(holdout.mean - fit.predict(which="linear"))
+    moved = np.abs(holdout.mean[0] - fit.predict(which="linear"))
     for row in moved.nlargest(40).index[::15]:
         drawn = countvi.glmm(formula, data.drop(row)).predict_draws(
             data.loc[[row]], "linear", seed=0
         )
-        assert abs(holdout.mean[row] - drawn.mean()) < 0.35 * moved[row]
-        assert_allclose(np.sqrt(holdout.variance[row]), drawn.std(), rtol=0.2)
+        assert abs(holdout.mean[0, row] - drawn.mean()) < 0.35 * moved[row]
+        assert_allclose(np.sqrt(holdout.covariance[0, 0, row]), drawn.std(), rtol=0.2)
 
 
 def test_the_zero_check_holds_its_level_with_random_effects():

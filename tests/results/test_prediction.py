@@ -107,7 +107,8 @@ def test_count_intervals_cover_held_out_data_and_are_as_narrow_as_the_truths(sca
     assert (ends[1] - ends[0])[:200].mean() < 1.06 * truth.mean()
 
 
-def test_memory_beyond_the_answer_does_not_grow_with_the_rows():
+def test_memory_beyond_the_answer_does_not_grow_with_the_rows(monkeypatch):
+    monkeypatch.setenv("COUNTVI_THREADS", "1")  # or the peak is a matter of how blocks overlap
     fit, peaks = fitted("spline"), []
     for n in (10_000, 40_000):
         prediction = fit.get_prediction({"x": np.linspace(0, 1, n), "f": "a"})

@@ -18,10 +18,10 @@ from countvi.model.layout import Graph, GroupEffects
 from countvi.model.rows import Rows
 from countvi.posterior.draws import Draws
 from countvi.posterior.posterior import Posterior
-from countvi.results import counts
 from countvi.results.curves.curves import Curves, level_text
 from countvi.results.fit import Fit
 from countvi.results.prediction import linear_draws
+from countvi.results.predictive import trials_of
 
 # The fewest points along each variable of a smooth, and the points for each edf.
 _GRID = {1: (25, 3), 2: (10, 2), 3: (5, 1)}
@@ -99,8 +99,9 @@ def log_likelihood(
     name: str, posterior: Posterior, drawn: Draws, shape: tuple[int, int], rows: Rows, labels: Any
 ) -> Group:
     values, out = np.empty((len(drawn.dense), len(rows))), Group(shape)
-    for at, eta in linear_draws(posterior, drawn, rows):
-        values[:, at] = counts.log_likelihood(rows.y[at], eta, counts.kappas(drawn))
+    likelihood, trials = posterior.likelihood, trials_of(rows)
+    for at, eta in linear_draws(drawn, rows):
+        values[:, at] = likelihood.log_likelihood(rows.y[at], trials[at], eta, drawn.log_kappa)
     out.add(name, values, ("obs", labels))
     return out
 
@@ -115,8 +116,9 @@ def new_counts(
     rng: np.random.Generator,
 ) -> Group:
     values, out = np.empty((len(drawn.dense), len(rows)), np.int64), Group(shape)
-    for at, eta in linear_draws(posterior, drawn, rows):
-        values[:, at] = _as_integers(counts.sample(eta, counts.kappas(drawn), rng))
+    likelihood, trials = posterior.likelihood, trials_of(rows)
+    for at, eta in linear_draws(drawn, rows):
+        values[:, at] = _as_integers(likelihood.sample(trials[at], eta, drawn.log_kappa, rng))
     out.add(name, values, ("obs", labels))
     return out
 

@@ -7,15 +7,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from countvi.arrays import Array
 from countvi.design import Curve
 from countvi.errors import DataError
+from countvi.families.family import exponential
 from countvi.memory import check_memory
 from countvi.numerics.threads import numerics
 from countvi.posterior.marginals import Sample
 from countvi.results.arguments import check_choice, check_flag, tails
-from countvi.results.counts import mean_of
 from countvi.results.curves.axes import Points
 from countvi.results.curves.curves import STEP, Curves
 from countvi.results.estimates import STATISTICS, describe, prob_positive
@@ -39,6 +40,7 @@ class View:
     simultaneous: bool = False
     derivative: bool = False
     reference: Any = None
+    of_difference: bool = False
 
     def __post_init__(self) -> None:
         check_choice("which", self.which, ("linear", "mean"))
@@ -67,10 +69,14 @@ class View:
             origin = -curves.fit.design.dense_mean * curves.fit.design.in_part(curves.smooth.part)
         return lambda points: matrix(points) - origin
 
-    def band(self, fit: Fit, combination: Combination, points: Points) -> dict[str, Array]:
+    def is_ratio(self, curves: Curves) -> bool:
+        """Whether its "mean" is the exponential of a difference, and not an inverse link."""
+        return self.of_difference or self.reference is not None or curves.is_varying
+
+    def band(self, curves: Curves, combination: Combination, points: Points) -> dict[str, Array]:
         """`STATISTICS` on the scale of `which`, and the probability of being above zero."""
         columns: dict[str, list[Array]] = {n: [np.zeros(0)] for n in (*STATISTICS, "prob_positive")}
-        farthest = np.zeros(_BAND_DRAWS)
+        fit, farthest = curves.fit, np.zeros(_BAND_DRAWS)
         for start in range(0, points.length, _CHUNK):
             matrix = combination(points[start : start + _CHUNK])
             with numerics():
@@ -83,26 +89,37 @@ class View:
                 moves = marginal.sd > 1e-9 * marginal.sd.max()  # as all but the reference do
                 away = np.abs(_dense_draws(fit) @ matrix[moves].T - marginal.mean[moves])
                 farthest = np.maximum(farthest, (away / marginal.sd[moves]).max(1, initial=0))
-        return self._finished({n: np.concatenate(each) for n, each in columns.items()}, farthest)
+        band = {name: np.concatenate(each) for name, each in columns.items()}
+        return self._finished(curves, band, farthest)
 
     def band_of_draws(self, curves: Curves, values: Array) -> dict[str, Array]:
         """`STATISTICS` of a curve's draws, (draws, points)."""
         band = describe(Sample(values), self.alpha)
         moves = band["sd"] > 1e-9 * band["sd"].max(initial=0)
         away = np.abs(values - band["mean"])[:, moves] / band["sd"][moves]
-        return self._finished(band, away.max(1, initial=0))
+        return self._finished(curves, band, away.max(1, initial=0))
 
     def on_scale(self, curves: Curves, linear: Array) -> Array:
-        return mean_of(linear) if self.which == "mean" else linear
+        if self.which == "linear":
+            return linear
+        return expit(linear) if self._is_chance(curves) else exponential(linear)
 
-    def _finished(self, band: dict[str, Array], farthest: Array) -> dict[str, Array]:
+    def _is_chance(self, curves: Curves) -> bool:
+        link = curves.fit.posterior.likelihood.link(curves.smooth.part)
+        return link == "logit" and not self.is_ratio(curves)
+
+    def _finished(
+        self, curves: Curves, band: dict[str, Array], farthest: Array
+    ) -> dict[str, Array]:
         if self.simultaneous:
             reach = np.quantile(farthest, 1 - self.alpha) * band["sd"]
             band["lower"] = np.minimum(band["lower"], band["mean"] - reach)
             band["upper"] = np.maximum(band["upper"], band["mean"] + reach)
         if self.which == "mean":
-            band |= {name: mean_of(band[name]) for name in ("mean", "lower", "upper")}
-            band["sd"] = band["mean"] * band["sd"]
+            band |= {name: self.on_scale(curves, band[name]) for name in ("mean", "lower", "upper")}
+            band["sd"] = (
+                band["mean"] * band["sd"] * (1 - band["mean"] if self._is_chance(curves) else 1)
+            )
         return band
 
 
@@ -114,7 +131,7 @@ def smooth(fit: Fit, term: str, at: Any, view: View) -> pd.DataFrame:
         check_memory(128 * rows, f"A table of {rows:,} points", "Give fewer values in at=.")
     for curve in curves.chosen:
         points = default_points(curves, curve.ranges) if given is None else given
-        band = view.band(fit, view.combination(curves, curve), points)
+        band = view.band(curves, view.combination(curves, curve), points)
         del band["prob_positive"]
         by = curves.smooth.by_levels
         level = {} if by is None else {curves.smooth.by: by[curves.smooth.code_of(curve)]}
@@ -128,7 +145,7 @@ def smooth_difference(
     curves = Curves.named(fit, term)
     combination, shared = difference(curves, level, reference, needs_range=at is None)
     points = default_points(curves, shared) if at is None else curves.given(at)
-    return table(curves, points, {}, view.band(fit, combination, points))
+    return table(curves, points, {}, view.band(curves, combination, points))
 
 
 def difference(

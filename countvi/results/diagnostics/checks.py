@@ -3,17 +3,16 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, ndtr
+from scipy.special import chdtrc, expit, ndtr
 
 from countvi.arrays import Array
 from countvi.data.notes import listed
 from countvi.design import Smooth
-from countvi.model.rows import Rows
-from countvi.posterior.posterior import Posterior
-from countvi.results.counts import kappa_table, mean_of
-from countvi.results.diagnostics.holdout import Holdout, mean_alpha, thinned
+from countvi.results.diagnostics.dispersion import dispersion_checks, no_overdispersion
+from countvi.results.diagnostics.holdout import Holdout, thinned, typical_log_kappa
 from countvi.results.estimates import edf
 from countvi.results.fit import Fit, weights_of
+from countvi.results.predictive import trials_of
 from countvi.terms.limits import room_to_grow
 
 MOST_ROWS = 20_000
@@ -24,22 +23,17 @@ _CROWDED, _CROWDED_LEVEL = 0.85, 0.05
 _FEWEST_OBSERVATIONS = 20
 _OBSERVATIONS_A_CELL = 5
 _LEAST_EXCESS_OF_ZEROS = 0.02
-_LEAST_DISPERSION, _DISPERSION_SCORE = 1.1, 3.0
-UNDERDISPERSION_LEVEL = 0.001
-_MOST_DISPERSION = 0.9  # nearer to 1, intervals are within 5% of the right width
-_VAGUE = 0.25  # past this variance of η, the mean of exp(η) rests on a tail that is unsure
 
 
 def row_checks(fit: Fit) -> Iterator[str]:
     training, posterior, rows = fit.training, fit.posterior, fit.own_rows().rows
     if training.nobs < _FEWEST_OBSERVATIONS:
-        yield from _no_overdispersion(fit, rows)
+        yield from no_overdispersion(fit, rows)
         return
     at, sample = thinned(rows, MOST_ROWS)
     holdout = Holdout.of(posterior, sample, fitted=True)
-    yield from list(_underdispersion(holdout)) or _no_overdispersion(fit, sample)
-    yield from _overdispersion(holdout)
-    yield from _excess_zeros(holdout)
+    yield from dispersion_checks(fit, holdout)
+    yield from _zeros(holdout)
     if smooths := training.design.smooths:
         residuals = holdout.uniform(np.random.default_rng(0), weights_of(sample)) - 0.5
         used = edf(fit).to_dict()
@@ -50,101 +44,57 @@ def row_checks(fit: Fit) -> Iterator[str]:
 
 
 def checks_without_rows(fit: Fit) -> Iterator[str]:
-    yield from _no_overdispersion(fit, None)
+    yield from no_overdispersion(fit, None)
     yield (
         "The checks of zeros, of underdispersion and of k were skipped, since these results hold "
         "no rows. Call plot_diagnostics(data) on a sample."
     )
 
 
-def _no_overdispersion(fit: Fit, rows: Rows | None) -> Iterator[str]:
-    if not _kappa_is_unbounded(fit.posterior, fit.nobs, rows):
-        return
-    beyond = " beyond what the random effects absorb" * bool(fit.design.groupings)
-    finding = f"show no clear overdispersion{beyond}, and kappa's prior sets its upper end"
-    if rows is None:
-        yield f"The counts {finding}. If they vary less than Poisson, intervals are too wide."
-    else:
-        yield (
-            f"The counts are compatible with Poisson: they {finding}. The other estimates stand as "
-            "they are."
-        )
-
-
-def _underdispersion(holdout: Holdout) -> Iterator[str]:
-    """Each row's squared error, against the variance that a Poisson count would have."""
-    spread = np.minimum(holdout.variance, _VAGUE)
-    mean, y = np.exp(np.clip(holdout.mean + spread / 2, -200, 200)), holdout.rows.y
-    unsure = mean**2 * np.expm1(spread)
-    # A row tells about the noise only if that outweighs the doubt about its mean.
-    weights = weights_of(holdout.rows) * ((spread < _VAGUE) & (unsure < mean))
-    if (count := weights.sum()) < _FEWEST_OBSERVATIONS / 2:
-        return
-    # Taking y for the Poisson variance, and not its mean, keeps rare events from deciding it.
-    ratio = max(1 + weights @ (((y - mean) ** 2 - y - unsure) / (mean + unsure)) / count, 0)
-    if ratio < _MOST_DISPERSION and chdtr(count, count * ratio) < UNDERDISPERSION_LEVEL:
-        yield (
-            f"The counts are underdispersed: they have about {ratio:.2f} times the variance of "
-            "Poisson counts, which is the least that this family allows, so its intervals are too "
-            "wide. Use family='compois'."
-        )
-
-
-def _kappa_is_unbounded(posterior: Posterior, nobs: float, rows: Rows | None) -> bool:
-    """Whether the extra variance, mean / κ, may well be too small to detect, or below 1%."""
-    if len(kappa_table(posterior)[0]) == 1:
-        return False
-    mean = root_square = posterior.layout.mean_count
-    if rows is not None:
-        squares = mean_of(2 * posterior.linear_mean(rows)[0])
-        root_square = np.sqrt(np.average(squares, weights=weights_of(rows)))
-    # The first is half the standard error of an estimate of 1 / κ from Poisson counts.
-    negligible = max(np.sqrt(0.5 / nobs) / root_square, 0.01 / mean)
-    return bool(kappa_table(posterior)[1] @ (1 / kappa_table(posterior)[0] < negligible) > 0.05)
-
-
-def _overdispersion(holdout: Holdout) -> Iterator[str]:
-    """Dean and Lawless's score test of the Poisson family."""
-    if holdout.posterior.likelihood.family.name != "poisson":
-        return
-    y, weights = holdout.rows.y, weights_of(holdout.rows)
-    mean = mean_of(holdout.posterior.linear_mean(holdout.rows)[0])
-    excess = weights @ ((y - mean) ** 2 - y)
-    ratio = 1 + excess / (weights @ mean)
-    if excess > _DISPERSION_SCORE * np.sqrt(2 * weights @ mean**2) and ratio > _LEAST_DISPERSION:
-        yield (
-            f"The counts have about {ratio:,.1f} times the variance that the Poisson family "
-            "allows, so its intervals are too narrow. Use family='negbin'."
-        )
-
-
-def _excess_zeros(holdout: Holdout) -> Iterator[str]:
+def _zeros(holdout: Holdout) -> Iterator[str]:
     """Tests the mean of (is zero - chance of zero), after regressing out the fitted scores.
 
     Fitting the means and κ absorbs much of that mean's variance, and of any true excess.
     """
-    y, weights, chance = holdout.rows.y, weights_of(holdout.rows), holdout.cdf(0.0)
+    likelihood, rows = holdout.posterior.likelihood, holdout.rows
+    family = likelihood.family
+    if (
+        likelihood.zeros
+        or likelihood.truncated
+        or (family.has_trials and trials_of(rows).max() < 2)
+    ):
+        return
+    y, weights, chance = rows.y, weights_of(rows), holdout.cdf(0.0)
     observed, expected = (np.average(zero, weights=weights) for zero in (y == 0, chance))
+    if not observed and expected > max(_LEAST_EXCESS_OF_ZEROS, -np.log(PATTERN_LEVEL) / rows.total):
+        yield (
+            f"No count is zero, where the model predicts {100 * expected:.3g}% of zeros. If zeros "
+            "cannot be seen, use truncated=True."
+        )
     if observed - expected <= _LEAST_EXCESS_OF_ZEROS * min(expected, 1 - expected):
         return
     scores = [*holdout.scores, chance * _scaled_error(holdout)]
     if _chance_of_mean((y == 0) - chance, np.array(scores), weights) < ZEROS_LEVEL:
-        overdispersed = "family='negbin', " * (
-            holdout.posterior.likelihood.family.name == "poisson"
-        )
+        wider = f"family={family.wider!r}, or " if family.wider else ""
         yield (
             f"There are more zeros than the model predicts: {100 * observed:.3g}% of the counts, "
-            f"against {100 * expected:.3g}%. Try {overdispersed}a predictor or a random effect "
-            "that explains them, or drop rows where no count was possible. Otherwise the data "
-            "needs a zero-inflated or hurdle model, which countvi doesn't fit."
+            f"against {100 * expected:.3g}%. Try {wider}zi='~ 1' if some rows could have no count "
+            "at all, or hurdle='~ .' if zeros have causes of their own. A missing predictor or "
+            "random effect can also do this."
         )
 
 
 def _scaled_error(holdout: Holdout) -> Array:
     """(y - mean) × mean / variance. Times the chance of zero, it is how the zero tracks y."""
-    spread, alpha = np.minimum(holdout.variance, 100), mean_alpha(holdout.posterior)
-    mean = np.exp(np.minimum(holdout.mean + spread / 2, 200))
-    return (holdout.rows.y - mean) / (1 + mean * ((1 + alpha) * np.exp(spread) - 1))
+    family, trials = holdout.posterior.likelihood.family, trials_of(holdout.rows)
+    eta, spread = holdout.mean[0], np.minimum(holdout.covariance[0, 0], 100)
+    mean = np.exp(np.minimum(eta + spread / 2, 200))
+    if family.link == "logit":
+        mean = trials * expit(eta / np.sqrt(1 + np.pi * spread / 8))
+    log_kappa = typical_log_kappa(holdout.posterior)
+    log_kappa = holdout.mean[-1] if holdout.posterior.likelihood.dispersion else log_kappa
+    own = family.rough_dispersion(mean * np.exp(spread), log_kappa, trials)
+    return (holdout.rows.y - mean) / (own + mean * np.expm1(spread))
 
 
 def _chance_of_mean(values: Array, scores: Array, weights: Array) -> float:

@@ -1,22 +1,29 @@
 """What the model predicts for a row that it has not seen, which is what checks compare with.
 
 A fitted row pulls its own prediction towards itself, strongly so in a small group. The posterior
-holds each row as a quadratic in η, so dividing that out predicts the row from all of the others.
+holds each row as a quadratic in its predictors, so dividing that out predicts the row from all of
+the others.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.families.likelihood import Likelihood
+from countvi.families.mixture import CountMixture
 from countvi.model.rows import Rows
 from countvi.numerics.threads import numerics
-from countvi.posterior.marginals import NormalMixture
+from countvi.posterior.marginals import Predictors
 from countvi.posterior.posterior import Posterior
-from countvi.results.counts import kappa_table
 from countvi.results.fit import blocks, weights_of
-from countvi.results.predictive import Predictive
+from countvi.results.predictive import (
+    count_mixture,
+    kappa_slopes,
+    kappa_variance,
+    moments,
+    trials_of,
+)
 
 # Past this share of its own precision, what is left of a row is a difference of two near equals.
 _MOST_LEVERAGE = 0.9
@@ -25,28 +32,46 @@ _SMALLEST_TAIL = 1e-15
 
 @dataclass(frozen=True)
 class Holdout:
-    """For each row, a Normal distribution of η, with the scores of the row as it was fitted."""
+    """For each row, Normal predictors given log κ, with the scores of the row as it was fitted."""
 
     posterior: Posterior
     rows: Rows
-    mean: Array
-    variance: Array
-    scores: Array  # (η and any log κ, rows)
+    mean: Array  # (parts, rows)
+    covariance: Array  # (parts, parts, rows)
+    slopes: Array  # of the mean, on log κ
+    scores: Array  # (the parts and any log κ, rows)
 
     @classmethod
     def of(cls, posterior: Posterior, rows: Rows, fitted: bool) -> "Holdout":
         with numerics():
-            parts = [_without_own(posterior, block, fitted) for _, block in blocks(rows)]
-        mean, variance, *scores = np.hstack(parts)
-        return cls(posterior, rows, mean, variance, np.array(scores))
+            each = [_without_own(posterior, block, fitted) for _, block in blocks(rows)]
+        return cls(posterior, rows, *(np.concatenate(x, axis=-1) for x in zip(*each, strict=True)))
+
+    @property
+    def predicted(self) -> Array:
+        """As `which="mean"`."""
+        given = trials_of(self.rows), self.mean, np.array(self.posterior.log_kappa_moments[0])
+        return self.posterior.likelihood.quantity("mean", *given)
 
     def cdf(self, y: Array | float) -> Array:
-        y, out = np.broadcast_to(y, len(self.rows)), np.empty(len(self.rows))
-        log_kappa = _log_kappa(self.posterior)
-        for at, _ in blocks(self.rows):
-            eta = NormalMixture(np.ones(1), self.mean[None, at], self.variance[None, at])
-            out[at] = Predictive.of(eta, log_kappa, self.posterior).cdf(y[at])
-        return out
+        y = np.broadcast_to(y, len(self.rows))
+        with numerics():
+            return np.concatenate([mixture.cdf(y[at]) for at, mixture in self._mixtures])
+
+    @cached_property
+    def _mixtures(self) -> list[tuple[slice, CountMixture]]:
+        posterior, found = self.posterior, []
+        away = np.unique(np.sqrt(kappa_variance(posterior)) * np.array([-1, 1]))
+        weights, log_kappas = (
+            np.full(len(away), 1 / len(away)),
+            posterior.log_kappa_moments[0] + away,
+        )
+        for at, rows in blocks(self.rows):
+            means = self.mean[:, None, at] + away[:, None] * self.slopes[:, None, at]
+            covariances = self.covariance[:, :, None, at].repeat(len(away), axis=2)
+            predictors = Predictors(weights, means, covariances, log_kappas)
+            found.append((at, count_mixture(posterior.likelihood, predictors, trials_of(rows))))
+        return found
 
     def uniform(self, rng: np.random.Generator, copies: Array | float = 1.0) -> Array:
         """The randomised probability transform of each count, averaged over its copies."""
@@ -66,43 +91,57 @@ def thinned(rows: Rows, most: int) -> tuple[Array, Rows]:
     return at, replace(rows[at], weights=weights[at] * kept[at] / copies[at])
 
 
-def mean_alpha(posterior: Posterior) -> float:
-    """The posterior mean of 1 / κ."""
-    return float(kappa_table(posterior)[1] @ (1 / kappa_table(posterior)[0]))
+def typical_log_kappa(posterior: Posterior) -> Array:
+    """For a variance, which is linear in 1/κ: that at its mean. Truncation ties κ to η, and so to
+    the mean of its log."""
+    atoms, probs = posterior.kappa_atoms, posterior.kappa_probs
+    if atoms is None or probs is None or posterior.likelihood.lacks_zeros:
+        return np.array(posterior.log_kappa_moments[0])
+    return np.array(-np.log(probs @ (1 / atoms)))
 
 
-def _log_kappa(posterior: Posterior) -> Array:
-    return np.array([posterior.log_kappa_moments[0]])
+def _given_kappa(posterior: Posterior, rows: Rows) -> tuple[Array, Array, Array]:
+    found = posterior.predictors(rows)
+    slopes, away = kappa_slopes(posterior, found), found.log_kappas - posterior.log_kappa_moments[0]
+    mean, covariance = moments(replace(found, means=found.means - away[:, None] * slopes[:, None]))
+    # The components hide some of log κ's variance in their own.
+    hidden = max(kappa_variance(posterior) - found.weights @ away**2, 0) * slopes * slopes[:, None]
+    room = np.einsum("iin->in", covariance) / np.maximum(np.einsum("iin->in", hidden), 1e-300)
+    return mean, covariance - np.minimum(_MOST_LEVERAGE * room.min(0), 1) * hidden, slopes
 
 
-def _without_own(posterior: Posterior, rows: Rows, fitted: bool) -> Array:
-    eta = posterior.linear(rows)
-    mean, variance = eta.mean, eta.sd**2
-    likelihood, log_kappa = Likelihood(posterior.likelihood.family), _log_kappa(posterior)
-    trials = np.ones(len(rows)) if rows.trials is None else rows.trials
-    own = likelihood.sites(rows.y, trials, mean[None, None], variance[None, None, None], log_kappa)
-    scores = [own.gradient[0, 0]]
-    if len(kappa_table(posterior)[0]) > 1:
-        scores.append(
-            own.value[1, 0] + likelihood.saturated(rows.y, log_kappa.repeat(len(rows)))[1]
-        )
+def _without_own(posterior: Posterior, rows: Rows, fitted: bool) -> tuple[Array, ...]:
+    likelihood, log_kappa = posterior.likelihood, np.array(posterior.log_kappa_moments[:1])
+    mean, covariance, slopes = _given_kappa(posterior, rows)
+    own = likelihood.sites(
+        rows.y, trials_of(rows), mean[:, None], covariance[:, :, None], log_kappa
+    )
+    scores = gradient = own.gradient[:, 0]
+    if kappa_variance(posterior):
+        rest = likelihood.saturated(np.array(rows.y), log_kappa.repeat(len(rows)))[1]
+        scores = np.vstack([scores, own.value[1, 0] + rest])
     if not fitted:
-        return np.array([mean, variance, *scores])
+        return mean, covariance, slopes, scores
     share = np.minimum(weights_of(rows), 1)
-    leverage = share * own.precision[0, 0, 0] * variance
-    variance = variance / (1 - np.minimum(leverage, _MOST_LEVERAGE))
-    mean = mean - variance * share * own.gradient[0, 0]
-    if rows.groups and (alone := leverage > _MOST_LEVERAGE).any():
-        fresh = posterior.linear(_in_new_groups(posterior, rows[alone]))
-        mean[alone], variance[alone] = fresh.mean, fresh.sd**2
-    return np.array([mean, variance, *scores])
+    pull = share * np.einsum("ijn,jkn->ikn", covariance, own.precision[:, :, 0])
+    leverage = np.sqrt(np.abs(np.einsum("ijn,jin->n", pull, pull)))  # at least its top eigenvalue
+    left = np.eye(len(mean))[..., None] - pull / np.maximum(leverage / _MOST_LEVERAGE, 1)
+    if len(mean) == 1:
+        covariance = covariance / left
+    else:
+        covariance = np.linalg.solve(left.transpose(2, 0, 1), covariance.T).T
+    mean = mean - share * np.einsum("ijn,jn->in", covariance, gradient)
+    if rows.groups and (alone := pull.trace() > _MOST_LEVERAGE).any():
+        fresh = _given_kappa(posterior, _in_new_groups(posterior, rows[alone]))
+        mean[:, alone], covariance[..., alone], slopes[:, alone] = fresh
+    return mean, covariance, slopes, scores
 
 
 def _in_new_groups(posterior: Posterior, rows: Rows) -> Rows:
     """A row that nearly fixes its own group's effect leaves, once gone, an unseen group."""
-    sizes = [factor.n_levels for factor in posterior.layout.groups]
-    groups = [
-        replace(group, codes=np.full(len(rows), size)) if size == max(sizes) else group
-        for group, size in zip(rows.groups, sizes, strict=True)
-    ]
+    kinds, groups = posterior.layout.groups, []
+    most = max((kind.n_levels for kind in kinds if kind.dependence is None), default=0)
+    for group, kind in zip(rows.groups, kinds, strict=True):
+        is_finest = kind.dependence is None and kind.n_levels == most
+        groups.append(replace(group, codes=np.full(len(rows), most)) if is_finest else group)
     return replace(rows, groups=tuple(groups))

@@ -7,16 +7,18 @@ import pandas as pd
 from scipy.special import ndtri
 
 from countvi.results.arguments import Seed
-from countvi.results.diagnostics.holdout import Holdout, mean_alpha
+from countvi.results.diagnostics.holdout import Holdout, typical_log_kappa
 from countvi.results.fit import Fit
-from countvi.results.prediction import fitted_mean
+from countvi.results.prediction import fitted_predictors
+from countvi.results.predictive import trials_of
 
 
 def resid_pearson(fit: Fit) -> pd.Series:
     target = fit.own_rows("Call quantile_residuals(data) instead.")
-    mean = np.maximum(fitted_mean(fit), np.finfo(float).tiny)
-    sd = np.sqrt(mean) * np.sqrt(1 + mean_alpha(fit.posterior) * mean)
-    return target.series((target.rows.y - mean) / sd)
+    posterior, rows = fit.posterior, target.rows
+    given = trials_of(rows), fitted_predictors(fit), typical_log_kappa(posterior)
+    variance = np.maximum(posterior.likelihood.variance(*given), np.finfo(float).tiny)
+    return target.series((rows.y - posterior.likelihood.expected_count(*given)) / np.sqrt(variance))
 
 
 def quantile_residuals(

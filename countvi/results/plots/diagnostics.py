@@ -11,7 +11,6 @@ from countvi.arrays import Array
 from countvi.errors import DataError
 from countvi.model.rows import Rows
 from countvi.results.arguments import Seed
-from countvi.results.counts import mean_of
 from countvi.results.diagnostics.autocorrelation import Timeline, autocorrelations
 from countvi.results.diagnostics.holdout import Holdout, thinned
 from countvi.results.fit import Fit, weights_of
@@ -44,7 +43,7 @@ def plot_diagnostics(
     holdout = Holdout.of(fit.posterior, _observations(rows, rng), fitted=data is None)
     residuals = ndtri(holdout.uniform(rng))
     _quantiles(axes[0], residuals)
-    _against_predictions(axes[1], mean_of(holdout.mean), residuals)
+    _against_predictions(axes[1], holdout.predicted, residuals)
     _rootogram(axes[2], holdout)
     axes[2].set_xlabel(plain(fit.design.response, canvas.LINE))
     titles = ("Normal Q-Q", "Residuals against fitted", "Hanging rootogram", "Autocorrelation")

@@ -26,8 +26,9 @@ _FEW_ATOMS = 12
 
 
 def plot_kappa(fit: Fit, ax: Any) -> Figure:
-    if fit.posterior.likelihood.family.name == "poisson":
-        raise ValueError("The Poisson family has no κ to plot. Fit with family='negbin'.")
+    if not (family := fit.posterior.likelihood.family).has_kappa:
+        remedy = f" Fit with family={family.wider!r}." if family.wider else ""
+        raise ValueError(f"The {family.title or family.name} family has no κ to plot.{remedy}")
     pmf = kappa_pmf(fit)
     figure, (ax,) = canvas.panels(1, ax)
     first, last, low, high = kappa_quantiles(pmf, [_SHOWN_TAIL, 1 - _SHOWN_TAIL, 0.025, 0.975])

@@ -21,12 +21,13 @@ from countvi.results.curves.axes import Axis
 from countvi.results.curves.bands import Combination, View, difference
 from countvi.results.curves.curves import Curves, level_text
 from countvi.results.curves.levels import LevelCurves
-from countvi.results.diagnostics.holdout import mean_alpha
+from countvi.results.diagnostics.holdout import typical_log_kappa
 from countvi.results.fit import Fit
 from countvi.results.plots import canvas
 from countvi.results.plots.canvas import plain
 from countvi.results.plots.series import draw_level_curves
-from countvi.results.prediction import fitted_mean
+from countvi.results.prediction import fitted_predictors
+from countvi.results.predictive import trials_of
 
 _LINE, _MAP = (200, 8), (60, 4)  # the fewest points along a variable, and the points for each edf
 _MOST_TOGETHER, _MOST_APART = 6, 30
@@ -36,6 +37,12 @@ _TOO_FAR = 0.1  # from the nearest row, as a share of a map's longer side
 _SPACINGS = 4  # or, where rows are sparse, in typical distances between neighbours
 _LONGEST_MAP = 4
 _SLICES = 3
+_STEP = 1e-6
+_OF_PARTS = {
+    "zi": "probability of an extra zero",
+    "hurdle": "probability of a zero",
+    "dispersion": "κ",
+}
 
 
 def plot_smooths(
@@ -82,12 +89,15 @@ def plot_smooth_difference(
     fit: Fit, term: str, level: Any, reference: Any, view: View, rug: bool, ax: Any
 ) -> Figure:
     check_flag("rug", rug)
+    view = replace(view, of_difference=True)
     curves, plot = Curves.named(fit, term), SmoothPlot(fit, view, rug and fit.has_rows, False)
     combination, shared = difference(curves, level, reference)
     pair = [curves.curve_of(level), curves.curve_of(reference)]
     figure, axes = canvas.panels(_n_slices(curves), ax)
     ax = axes[0]
-    label = "rate ratio" if view.which == "mean" else "difference in log mean"
+    ratio = fit.posterior.likelihood.ratio_name(curves.smooth.part)
+    scale = ratio.removesuffix(" ratio").replace("rate", "mean")
+    label = ratio if view.which == "mean" else f"difference in log {scale}"
     if len(curves.axes) > 1:
         plot.maps(curves, [(combination, pair)], axes, label)
     else:
@@ -121,10 +131,12 @@ class SmoothPlot:
             colour = colour if len(colours) > 1 else canvas.GREY
             if self.rug:
                 _rug(ax, curves.axes[0], self.places(curves, curve)[1][0], colour)
-            # At a multiplier near zero a row says nothing about a varying coefficient.
-            if self.residuals and not curves.is_varying:
+            # At a multiplier near zero a row says nothing about a varying coefficient. Nor has a
+            # row a residual of its own for the zeros or for κ.
+            if self.residuals and not curves.is_varying and not curves.smooth.part:
                 at, (x,) = self.places(curves, curve)
                 y = self._partial_residuals(at, np.interp(x, grid, mean))
+                x, y = x[~np.isnan(y)], y[~np.isnan(y)]
                 kept = canvas.thinned(np.array([x, y]))
                 canvas.dots(ax, _shown(curves.axes[0], x[kept]), y[kept], colour)
         if curves.is_varying or self.view.which == "linear" or self.view.reference is not None:
@@ -153,7 +165,7 @@ class SmoothPlot:
         among: int = 1,
     ) -> tuple[Array, Array, Any]:
         ticks = curves.ticks(ranges, *_LINE)
-        band = self.view.band(self.fit, combination, curves.grid(ticks))
+        band = self.view.band(curves, combination, curves.grid(ticks))
         x, shade = _shown(curves.axes[0], ticks[0]), 0.2 * min(1, 4 / among)
         ax.fill_between(x, band["lower"], band["upper"], color=colour, alpha=shade, linewidth=0)
         (line,) = ax.plot(x, band["mean"], color=colour)
@@ -220,22 +232,33 @@ class SmoothPlot:
         if view.which == "linear":
             centred = name + ", less its reference" * (view.reference is not None)
             return plain(f"slope of {name}" if view.derivative else centred, canvas.LINE)
-        if curves.is_varying:
-            return plain(f"rate ratio per unit of {curves.smooth.by}", canvas.LINE)
-        if view.reference is not None:
-            return "rate ratio"
+        likelihood, part = self.fit.posterior.likelihood, curves.smooth.part
+        if view.is_ratio(curves):
+            unit = f" per unit of {curves.smooth.by}" * curves.is_varying
+            return plain(likelihood.ratio_name(part) + unit, canvas.LINE)
+        if part:
+            return _OF_PARTS[likelihood.parts[part]]
         has_offset = design.offsets or design.reader.extras.keys() - {"weights"}
-        return plain(
-            f"mean {design.response}" + " per unit exposure" * bool(has_offset), canvas.LINE
-        )
+        mean = f"mean {design.response}" + " per unit exposure" * bool(has_offset)
+        mean = f"proportion of {design.response}" if likelihood.family.has_trials else mean
+        is_conditional = bool(likelihood.zeros or likelihood.truncated)
+        return plain("conditional " * is_conditional + mean, canvas.LINE)
 
     def _partial_residuals(self, at: Array, curve: Array) -> Array:
-        """Working residuals are scaled by their precision, or rows of tiny mean would swamp all."""
-        y, fitted = self.fit.own_rows().rows.y[at], np.maximum(fitted_mean(self.fit)[at], 1e-100)
+        """Working residuals are scaled by their precision, or rows of tiny mean would swamp all.
+        Where zeros have a model of their own, they get NaN."""
+        posterior, rows = self.fit.posterior, self.fit.own_rows().rows[at]
+        likelihood, y, trials = posterior.likelihood, rows.y, trials_of(rows)
+        if likelihood.zeros:
+            likelihood, y = replace(likelihood, zeros=None, truncated=True), np.where(y, y, np.nan)
+        predictors, log_kappa = fitted_predictors(self.fit)[:, at], typical_log_kappa(posterior)
+        fitted = np.maximum(likelihood.expected_count(trials, predictors, log_kappa), 1e-100)
         if self.view.which == "mean":
             return np.asarray(curve * y / fitted)
-        scale = np.sqrt(fitted / (1 + mean_alpha(self.fit.posterior) * fitted))
-        return np.asarray(curve + (y / fitted - 1) * scale / scale.mean())
+        sd = np.sqrt(np.maximum(likelihood.variance(trials, predictors, log_kappa), 1e-100))
+        predictors[0] += _STEP
+        slope = (likelihood.expected_count(trials, predictors, log_kappa) - fitted) / _STEP
+        return np.asarray(curve + (y - fitted) / sd / (slope / sd).mean())
 
     def _slices(self, curves: Curves) -> Array:
         """Where a third variable is cut: at quantiles of its distinct values, or of its range."""
@@ -249,7 +272,7 @@ class SmoothPlot:
         self, curves: Curves, ticks: list[Array], combination: Combination, own: list[Curve]
     ) -> Array:
         """Masked far from the data, where a surface is only extrapolation."""
-        mean = self.view.band(self.fit, combination, curves.grid(ticks))["mean"]
+        mean = self.view.band(curves, combination, curves.grid(ticks))["mean"]
         spans = np.ptp([axis.span for axis in curves.axes], axis=1)
         if curves.smooth.kind == "surface":  # its variables share their units
             spans[:] = spans.max()

@@ -8,10 +8,10 @@ import numpy as np
 
 from countvi.arrays import Array
 from countvi.design import Smooth
+from countvi.families.family import exponential
 from countvi.model.layout import Graph, Series
 from countvi.priors import Priors
 from countvi.results.arguments import check_flag, tails
-from countvi.results.counts import mean_of
 from countvi.results.estimates import describe, edf, kappa_pmf, kappa_quantiles, prob_positive
 from countvi.results.fit import Fit
 from countvi.results.summary.notes import notes
@@ -20,20 +20,27 @@ from countvi.results.summary.tables import Summary, Table
 
 _MOST_DIGITS = 15
 _LEVELS: dict[type, str] = {Series: "Times", Graph: "Areas"}
-_FAMILIES = {"negbin": "Negative Binomial", "poisson": "Poisson"}
-_VARIANCES = {"negbin": "mu + mu^2/kappa", "poisson": "mu"}
+_PARTS = {
+    "": "Fixed effects",
+    "zi": "Extra zeros",
+    "hurdle": "Zeros",
+    "dispersion": "Dispersion",
+}
 
 
 def summary(fit: Fit, alpha: float, rate_ratios: bool) -> Summary:
     check_flag("rate_ratios", rate_ratios)
     low, high = tails(alpha)
     ends, levels = [f"{100 * low:.12g}%", f"{100 * high:.12g}%"], [0.5, low, high]
-    estimate = ["rate ratio"] if rate_ratios else ["mean", "sd"]
+    likelihood, design = fit.posterior.likelihood, fit.design
     effects, lines = _fixed_rows(fit, alpha, rate_ratios)
     of_groups, correlations, shares, of_smooths = _variance_rows(fit, levels)
     spread = ["mean", "median", *ends]
     sections: list[tuple[list[str], Iterable[list[str]]]] = [
-        (["Fixed effects", *estimate, *ends, "P(sign)"], effects),
+        *(
+            ([*_headings(fit, at, rate_ratios), *ends, "P(sign)"], own)
+            for at, own in enumerate(effects)
+        ),
         (["Smooths", "kind", "k", "edf", "p (flat)"], _smooths(fit)),
         (["Standard deviations", *spread], of_groups),
         (["Correlations", *spread], correlations),
@@ -47,12 +54,18 @@ def summary(fit: Fit, alpha: float, rate_ratios: bool) -> Summary:
         if cells := list(rows):
             aligns = "".join("l" if at == 0 or h == "kind" else "r" for at, h in enumerate(headers))
             tables.append(Table(cells, headers, aligns))
+    formulas = [design.formula, *(f"{part.name}: {part.formula}" for part in design.predictors[1:])]
     return Summary(
-        f"Bayesian {_FAMILIES[fit.posterior.likelihood.family.name]} regression",
-        fit.design.formula,
-        tables,
-        notes(fit),
+        f"Bayesian {likelihood.title} regression", "; ".join(formulas), tables, notes(fit)
     )
+
+
+def _headings(fit: Fit, part: int, rate_ratios: bool) -> list[str]:
+    likelihood = fit.posterior.likelihood
+    title, link = _PARTS[likelihood.parts[part]], likelihood.link(part)
+    if rate_ratios:
+        return [title, likelihood.ratio_name(part)]
+    return [title + f" ({'log kappa' if link == 'log' else link})" * bool(part), "mean", "sd"]
 
 
 def numbers(values: Sequence[float] | Array) -> list[str]:
@@ -75,11 +88,11 @@ def _number(value: float, spread: float) -> str:
 
 
 def _facts(fit: Fit) -> list[list[str]]:
-    design, training = fit.design, fit.training
+    design, training, family = fit.design, fit.training, fit.posterior.likelihood.family
     model = [
         ("Response:", design.response),
-        ("Variance:", _VARIANCES[fit.posterior.likelihood.family.name]),
-        ("Link:", "log"),
+        ("Variance:", family.variance_formula or "as the family has it"),
+        ("Link:", family.link),
         ("Method:", fit.posterior.method),
         ("Priors:", "default" if _has_default_priors(fit) else "as given"),
     ]
@@ -110,8 +123,8 @@ def _has_default_priors(fit: Fit) -> bool:
 
 def _fixed_rows(
     fit: Fit, alpha: float, rate_ratios: bool
-) -> tuple[list[list[str]], list[list[str]]]:
-    """The rows of the fixed effects, and those of the smooths' lines."""
+) -> tuple[list[list[list[str]]], list[list[str]]]:
+    """The rows of each part's fixed effects, and those of the smooths' lines."""
     design, centred = fit.design, intercepts_of_lines(fit)
     of_smooths, of_lines = [*centred, *design.smooth_lines], set(design.smooth_lines)
     effects, lines = _cells(design.coef_names, fit.posterior.fixed(), alpha, rate_ratios)
@@ -120,9 +133,15 @@ def _fixed_rows(
         effects |= _cells(list(centred), marginals, alpha, rate_ratios)[0]
     aliased = ["aliased", "", "", "", ""]
     return [
-        [name + " (centred)" * (name in centred), *effects.get(name, aliased[: 5 - rate_ratios])]
-        for name in design.fixed.matrix.names
-        if name not in of_lines
+        [
+            [
+                name + " (centred)" * (name in centred),
+                *effects.get(name, aliased[: 5 - rate_ratios]),
+            ]
+            for name in predictor.coef_names(np.arange(predictor.fixed.matrix.width))
+            if name not in of_lines
+        ]
+        for predictor in design.predictors
     ], [[name, *lines.get(name, aliased[:4])] for name in of_smooths]
 
 
@@ -131,7 +150,7 @@ def _cells(
 ) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
     """By name, as an effect and as a plain coefficient."""
     columns = np.array(list(describe(marginals, alpha).values()))
-    shown = mean_of(columns[[0, 2, 3]]) if rate_ratios else columns
+    shown = exponential(columns[[0, 2, 3]]) if rate_ratios else columns
     positive = prob_positive(marginals)["prob_positive"]
     signs = [f"{p:.3f}" if p < 0.9995 else ">0.999" for p in np.maximum(positive, 1 - positive)]
     effects = {n: [*numbers(row), sign] for n, row, sign in zip(names, shown.T, signs, strict=True)}
@@ -172,7 +191,7 @@ def _labelled(names: list[str], columns: Array) -> Iterator[list[str]]:
 
 
 def _dispersion(fit: Fit, levels: list[float]) -> Iterator[list[str]]:
-    if fit.posterior.likelihood.family.name == "poisson":
+    if not fit.posterior.likelihood.has_kappa:
         return
     pmf = kappa_pmf(fit)
     atoms, (median, low, high) = pmf.index.to_numpy(), kappa_quantiles(pmf, levels)
@@ -180,5 +199,6 @@ def _dispersion(fit: Fit, levels: list[float]) -> Iterator[list[str]]:
         [pmf @ atoms, median, low, high],
         [pmf @ (1 / atoms), 1 / median, 1 / high, 1 / low],
     )
-    names = ["kappa" + " (fixed)" * (len(atoms) == 1), "alpha = 1/kappa"]
-    yield from _labelled(names, np.array([kappa, alpha]).T)
+    first, *inverse = fit.posterior.likelihood.family.kappa_labels
+    names = [first + " (fixed)" * (len(atoms) == 1), *inverse]
+    yield from _labelled(names, np.array([kappa, alpha][: len(names)]).T)
