@@ -12,6 +12,8 @@ from countvi.penalties.penalty import Entries, Penalty, half_cauchy, uniform_tan
 # Over a series' length, on its diagonal. It is as weak as a prior sd of 10 on the path's root mean
 # square; with less, rounding stalled fits to large counts.
 _JITTER = 1e-2
+# Of a walk's sd. Below it, the precision of the data is lost in rounding beside that of the steps.
+_LEAST_STEP = 3e-6
 
 
 class _Process(Penalty):
@@ -126,18 +128,18 @@ class Walk(_Process):
         """Two walks can trade a constant, which only their constraints rule out."""
         every, series = np.arange(len(self.members)), self.times.series
         jitter = 1, every, every, _JITTER / np.bincount(series)[series]
-        self.n_terms, self.entries = 2, Entries.of(tuple(self.entries), jitter)
+        self.n_terms, self.entries = 2, Entries.of(self.entries, jitter)
 
     def evaluate(self, theta: Array) -> tuple[Array, Array]:
-        log_step = theta[..., 0] - np.log(self.unit)
+        log_step = np.log(self.reported(theta)[..., 0])
         value = half_cauchy(theta[..., 0], self.scale) - self._rank * log_step + self._log_root
         return np.exp(-2 * log_step[..., None] * np.eye(self.n_terms)[0]), value
 
     def reported(self, theta: Array) -> Array:
-        return np.exp(theta) / self.unit
+        return np.sqrt(np.exp(2 * theta) / self.unit**2 + _LEAST_STEP**2)
 
     def relative_changes(self, theta: Array, effects: Array, changes: Array) -> Array:
-        return -2 * effects[None]
+        return -2 * effects[None] * (1 - (_LEAST_STEP / self.reported(theta)) ** 2)
 
 
 class RandomWalk(Walk, _FirstOrder):

@@ -139,3 +139,11 @@ def test_a_common_walk_and_one_for_each_series(order):
     assert (np.abs(path["mean"] - common + common.mean()) < 4 * path["sd"]).all()
     low, high = fit.variance_components.loc["rw(t):g", ["lower", "upper"]]
     assert 0.025 < low < 0.04 < high < 0.06
+
+
+def test_a_long_second_order_walk_may_be_straight():
+    t = np.arange(5000)
+    y = np.random.default_rng(3).poisson(np.exp(2 + t / 10_000))
+    fit = countvi.glmm("y ~ rw(t, order=2)", {"t": t, "y": y}, family="poisson")
+    assert not fit.convergence.warnings
+    assert np.std(fit.predict(which="linear") - t / 10_000) < 0.02
