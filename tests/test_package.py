@@ -13,7 +13,7 @@ import countvi
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "countvi"
-BASE = ["_version", "arrays", "errors", "memory", "priors"]
+BASE = ["_version", "arrays", "errors", "memory", "priors", "progress"]
 LAYERS = [
     *("numerics", "families", "formula", "model", "data", "terms", "design", "linalg", "penalties"),
     *("passes", "posterior", "inference", "io", "results"),

@@ -63,7 +63,7 @@ def fit_refined(
 def _doubt(fit: Mixture, lost: float) -> str | None:
     directions, layout = fit.sites.directions, fit.layout
     if directions and np.abs(directions.skewness).max() > LONG_TAIL:
-        dense = fit.prior.structure.corner_dense
+        dense = fit.prior.structure.skewable
         worst, covariance = np.abs(directions.skewness).argmax(), fit.dense_moments(dense)[1]
         to_beta = layout.to_beta[:, dense[dense < layout.n_fixed]]
         along = to_beta @ (covariance @ directions.combinations[worst])[: to_beta.shape[1]]

@@ -46,7 +46,7 @@ RECORD = Codec(
 )
 _LIKELIHOOD = Codec(Likelihood, "zeros truncated dispersion")
 _SITES = Codec(FrozenSites, "centre precisions gradients skews")
-_DIRECTIONS = Codec(SkewDirections, "combinations skewness")
+_DIRECTIONS = Codec(SkewDirections, "positions combinations skewness")
 _NODES = Codec(Nodes, "weights log_kappas thetas blends means fixed_variances fixed_thirds")
 _WISHARTS = Codec(InverseWisharts, "weights atoms n_atoms thetas")
 _SMOOTHED = Codec(SmoothedNodes, "scores")
@@ -161,6 +161,10 @@ def _mixture_from_state(state: State, about: tuple[Any, ...]) -> Mixture:
         means=(nodes.means, (count, size)),
         fixed_variances=(nodes.fixed_variances, (count, prior.layout.n_fixed)),
         fixed_thirds=(nodes.fixed_thirds, (count, prior.layout.n_fixed)),
+        directions=(
+            skewed and skewed["combinations"][0],
+            skewed["positions"].shape if skewed else (),
+        ),
         centre=(sites.centre, (size,)),
         gradients=(sites.gradients[0], (size,)),
         precisions=(sites.precisions[0], (prior.pattern.n_entries,)),

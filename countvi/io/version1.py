@@ -19,6 +19,8 @@ _VECTORS, _MATRICES = ("centre", "mean", "gradients", "linear"), ("precision", "
 def posterior(state: State, prior: Prior) -> State:
     """Its nodes lack their means."""
     sites, nodes = reordered(state["sites"], prior.structure), state["nodes"]
+    if sites["leaning"]:
+        sites["leaning"] = sites["leaning"] | {"positions": np.arange(prior.layout.n_dense)}
     frozen = FrozenSites(sites["centre"], sites["precisions"], sites["gradients"])
     with np.errstate(all="ignore"):
         at = prior, frozen, nodes["blends"], nodes["thetas"]

@@ -52,7 +52,7 @@ class Combinations:
         return out
 
     def covariances(self, factor: Factor, units: Array) -> Array:
-        """With these unit vectors of the corner's noise: (batch, combinations, vectors)."""
-        noise = np.zeros((*units.shape[:-1], self._width))
+        """With these unit vectors of the noise: (batch, combinations, vectors)."""
+        noise = np.zeros((*units.shape[:-1], max(self._width, units.shape[-1])))
         noise[..., : units.shape[-1]] = units
         return self.matrix @ factor.backward(noise)[..., self.positions].mT

@@ -7,7 +7,6 @@ run is a slot of the pattern. All else makes up the corner, in the layout's own 
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations
-from operator import add
 
 import numpy as np
 
@@ -21,9 +20,9 @@ from countvi.model.rows import Rows
 MAX_CORNER = 4_000
 MAX_ENTRIES = 60_000_000
 _FEW_CURVES = 12  # levels of a by= that are quicker in the corner
-# Only the corner is corrected for skewness. Without that, intervals are up to 4% too narrow in a
-# level with 35 events, and 15% with 10. So bands with such levels stay there, if they are small.
-FEW_EVENTS, _MOST_SKEWED = 50, 500
+# The search for skewed directions is cubic in the coefficients, so past this many it leaves out
+# sparse bands. A level with 35 events then has intervals up to 4% too narrow, and one with 10, 15%.
+_MOST_SKEWED, FEW_EVENTS = 700, 50
 _FEW_EFFECTS = 32  # likewise, of a grouping beside a larger one
 
 
@@ -44,9 +43,6 @@ class Sparsity:
     def of(layout: Layout, rows: Parts[Rows]) -> "Sparsity":
         slots, groups = slots_of(layout), list(enumerate(layout.groups, len(layout.bands)))
         runs = [run for run, basis in enumerate(layout.bands) if len(basis.scales) >= _FEW_CURVES]
-        if small := [run for run in runs if layout.bands[run].n_raw <= _MOST_SKEWED]:
-            events = rows.fold(partial(events_by_level, layout, small), add)
-            runs = [run for run in runs if run not in small or events.min() >= FEW_EVENTS]
         runs += [run for run, group in groups if group.dependence or _size(group) > _FEW_EFFECTS]
         chain = Sparsity.nested(layout).runs
         if not runs or set(chain) & set(runs):
@@ -106,6 +102,12 @@ class Structure:
     def corner_dense(self) -> Codes:
         """The layout's dense coefficients that are in the corner. They lead it."""
         return np.flatnonzero(self.positions[: self.layout.n_dense] < self.pattern.corner_size)
+
+    @property
+    def skewable(self) -> Codes:
+        """The layout's dense coefficients whose posterior may be bent."""
+        n_dense = self.layout.n_dense
+        return np.arange(n_dense) if n_dense <= _MOST_SKEWED else self.corner_dense
 
     def _check_size(self, pattern: Pattern) -> None:
         if pattern.corner_size <= MAX_CORNER and pattern.n_entries <= MAX_ENTRIES:

@@ -15,6 +15,7 @@ from countvi.posterior.frozen_sites import (
     Conditionals,
     FrozenSites,
     SkewDirections,
+    condition,
     over_nodes,
     skewed_effects,
 )
@@ -68,6 +69,13 @@ def merge(prior: Prior, sites: FrozenSites, nodes: Nodes, every_node: bool) -> C
             blends, thetas, shares = (shares @ blends)[None], (shares @ thetas)[None], np.ones(1)
         used.append((np.full(len(shares), at), shares, blends, thetas))
     owners, shares, blends, thetas = map(np.concatenate, zip(*used, strict=True))
+    directions = sites.directions
+    if directions and directions.are_costly(pattern):
+        middle = (np.mean(x, axis=0)[None] for x in (nodes.blends, nodes.thetas))
+        (loadings,), (skewness,) = _loadings(directions, condition(prior, sites, *middle).factor)
+        out.loadings[...] = np.cbrt(third_moment(skewness))[:, None] * loadings
+        out.covariances[...] += pattern.outer(np.sqrt(widening(skewness) - 1)[:, None] * loadings)
+        directions = None
 
     def read(some: slice, batch: Conditionals) -> tuple[slice, Factor, Array]:
         return some, batch.factor, batch.factor.covariance()
@@ -80,8 +88,8 @@ def merge(prior: Prior, sites: FrozenSites, nodes: Nodes, every_node: bool) -> C
             sds, skewness = sites.level_skewness(blends[some], factor, levels)
             own[:, pattern.diagonal[levels]] += sds * sds * (widening(skewness) - 1)
             out.thirds[levels] += weights @ (third_moment(skewness) * sds * sds * sds)
-        if sites.directions:
-            loadings, skewness = _loadings(sites.directions, factor)
+        if directions:
+            loadings, skewness = _loadings(directions, factor)
             out.loadings[...] += np.einsum(
                 "b,bd,bdn->dn", weights, np.cbrt(third_moment(skewness)), loadings
             )
@@ -89,7 +97,7 @@ def merge(prior: Prior, sites: FrozenSites, nodes: Nodes, every_node: bool) -> C
         for at in np.unique(owners[some]):
             mine = slice(*np.searchsorted(owners[some], [at, at + 1]))
             out.covariances[at] += shares[some][mine] @ own[mine]
-            if sites.directions:
+            if directions:
                 out.covariances[at] += pattern.outer(loadings[mine].reshape(-1, pattern.size))
     return out
 

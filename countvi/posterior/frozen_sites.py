@@ -9,7 +9,7 @@ import numpy as np
 from countvi.arrays import Array, Codes
 from countvi.linalg.combinations import Combinations
 from countvi.linalg.factor import Factor
-from countvi.linalg.pattern import times
+from countvi.linalg.pattern import Pattern, times
 from countvi.linalg.structure import Structure, nested_chain
 from countvi.numerics.threads import in_threads, n_threads
 from countvi.penalties.prior import Prior
@@ -22,16 +22,26 @@ _BATCH_CELLS = 200_000
 
 @dataclass(frozen=True)
 class SkewDirections:
-    """Combinations of the corner's dense coefficients that are skewed, and white at the mode."""
+    """Combinations of the dense coefficients that are skewed, and white at the mode."""
 
-    combinations: Array  # (directions, dense)
+    positions: Codes  # of those coefficients
+    combinations: Array  # (directions, positions)
     skewness: Array
 
+    def width(self, pattern: Pattern) -> int:
+        """Of the noise that they depend on: the corner's, or all."""
+        return pattern.corner_size if self.positions.max() < pattern.corner_size else pattern.size
+
+    def are_costly(self, pattern: Pattern) -> bool:
+        """Those that reach the sparse block are worked out at the nodes' middle, not at each."""
+        return self.width(pattern) > pattern.corner_size
+
     def at(self, factor: Factor) -> tuple[Array, Array]:
-        """At a node: unit vectors in the corner's noise, as rows, and their skewness."""
-        (count, width), batch = self.combinations.shape, factor.matrix.shape[:-1]
-        padded = np.zeros((*batch, count, factor.pattern.corner_size))
-        padded[..., :width] = self.combinations
+        """At a node: unit vectors in that noise, as rows, and their skewness."""
+        padded = np.zeros(
+            (*factor.matrix.shape[:-1], len(self.skewness), self.width(factor.pattern))
+        )
+        padded[..., self.positions] = self.combinations
         vectors = factor.forward(padded)
         sds = np.sqrt(np.vecdot(vectors, vectors))
         # Like the log of a rate, a direction is skewed in proportion to its sd.
@@ -138,12 +148,26 @@ def evaluate_nodes(
     wanted = Combinations(
         prior.pattern, positions, prior.layout.to_beta if matrix is None else matrix
     )
+    costly = sites.directions is not None and sites.directions.are_costly(prior.pattern)
 
     def read(_: slice, batch: Conditionals) -> tuple[Array, ...]:
-        return batch.log_evidence, batch.means, *batch.spreads(wanted, sites.directions)
+        return (
+            batch.log_evidence,
+            batch.means,
+            *batch.spreads(wanted, None if costly else sites.directions),
+        )
 
     parts = zip(*over_nodes(read, prior, sites, blends, thetas), strict=True)
-    return [np.concatenate(part) for part in parts]
+    evidence, means, variances, thirds = (np.concatenate(part) for part in parts)
+    if costly:
+        middle = condition(prior, sites, *(np.mean(x, axis=0)[None] for x in (blends, thetas)))
+        plain, (wider, third) = (
+            wanted.variances(middle.factor),
+            middle.spreads(wanted, sites.directions),
+        )
+        growth = variances / np.maximum(plain, 1e-300)
+        variances, thirds = wider * growth, third * growth**1.5
+    return [evidence, means, variances, thirds]
 
 
 def _blend(weights: Array, stack: Array) -> Array:

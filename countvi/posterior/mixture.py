@@ -122,6 +122,8 @@ class Mixture(Posterior):
         )
         in_corner = positions.max(initial=-1) < pattern.corner_size
         width = pattern.corner_size if in_corner else pattern.size
+        if self.sites.directions:
+            width = max(width, self.sites.directions.width(pattern))
         out, step = np.empty((count, len(positions))), max(1, _NOISE_CELLS // width)
         order = np.argsort(hyper.nodes, kind="stable")
         chosen, starts = np.unique(hyper.nodes[order], return_index=True)
@@ -149,9 +151,9 @@ class Mixture(Posterior):
         """From a node's mean, given standard Normal noise for the corner or for everything."""
         sites, pattern = self.sites, factor.pattern
         if sites.directions:
-            corner, (units, skewness) = noise[:, : pattern.corner_size], sites.directions.at(factor)
-            along = corner @ units.T
-            corner += (noise_like(along, skewness) - along) @ units
+            units, skewness = sites.directions.at(factor)
+            along = noise[:, : units.shape[1]] @ units.T
+            noise[:, : units.shape[1]] += (noise_like(along, skewness) - along) @ units
         away = factor.backward(noise)
         if sites.skews is not None and noise.shape[1] == pattern.size:
             levels = self._skewed_effects[1]

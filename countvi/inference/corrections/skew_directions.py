@@ -45,16 +45,21 @@ class _Vague:
 
 def skew_directions(elbo: Elbo, point: Evaluation, rows: Partitions) -> SkewDirections | None:
     """One more pass. None where the posterior is as good as symmetric."""
-    pattern, here, size = elbo.pattern, point.position, len(elbo.prior.structure.corner_dense)
-    if not point.sums.n_vague or not size:
+    prior, pattern, here = elbo.prior, elbo.pattern, point.position
+    positions = prior.structure.positions[prior.structure.skewable]
+    if not point.sums.n_vague or not len(positions):
         return None
-    columns = point.covariance[: pattern.n_bordered].reshape(pattern.size, -1)[:, :size]
-    scales, axes = np.linalg.eigh(columns[:size])
+    if positions.max() < pattern.corner_size:
+        rows_of = point.covariance[: pattern.n_bordered].reshape(pattern.size, -1).T[positions]
+    else:
+        factor = prior.factorise(here.precision.copy(), point.multipliers)
+        rows_of = factor.solve(1.0 * (np.arange(pattern.size) == positions[:, None]))
+    scales, axes = np.linalg.eigh(rows_of[:, positions])
     usable = scales > 1e-12 * scales.max()
     if not usable.any():
         return None
     whitener = (axes[:, usable] / np.sqrt(scales[usable])).T
-    loadings = whitener @ columns.T
+    loadings = whitener @ rows_of
     request = Request(elbo.likelihood, np.array(here.log_kappa), here.mean, point.covariance)
     elbo.count_pass()
     vague = rows.fold(
@@ -63,7 +68,11 @@ def skew_directions(elbo: Elbo, point: Evaluation, rows: Partitions) -> SkewDire
     directions = _directions(vague)
     skewness = -((directions @ vague.loadings) ** 3) @ vague.skews
     kept = np.abs(skewness) > _LEAST_SKEWNESS
-    return SkewDirections(directions[kept] @ whitener, skewness[kept]) if kept.any() else None
+    return (
+        SkewDirections(positions, directions[kept] @ whitener, skewness[kept])
+        if kept.any()
+        else None
+    )
 
 
 def _vague_rows(request: Request, loadings: Array, explained: Array, sweep: Sweep) -> _Vague:

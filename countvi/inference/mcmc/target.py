@@ -138,10 +138,11 @@ class Target:
         if positions.max() >= pattern.corner_size or not long.any():
             return
         self._outer = outer = slice(positions[0], positions[-1] + 1)
-        covariance = fit.dense_moments(self.prior.structure.corner_dense)[1]
-        self._outer_root = np.linalg.cholesky(covariance[outer, outer])
+        covariance = fit.dense_moments(self.prior.structure.skewable)[1]
+        inner = np.searchsorted(self.prior.structure.skewable, own)
+        self._outer_root = np.linalg.cholesky(covariance[np.ix_(inner, inner)])
         tails = directions.combinations[long] * np.sign(directions.skewness[long, None])
-        tails = np.linalg.solve(self._outer_root, covariance[outer] @ tails.T).T
+        tails = np.linalg.solve(self._outer_root, covariance[inner] @ tails.T).T
         self.tails = np.hstack(
             [np.zeros((len(tails), self.n_scores)), tails / np.linalg.norm(tails, axis=1)[:, None]]
         )

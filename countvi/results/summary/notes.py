@@ -36,7 +36,8 @@ def _findings(fit: Fit) -> Iterator[str]:
 def _symmetric_levels(fit: Fit) -> Iterator[str]:
     layout, sparse = fit.design.layout, fit.posterior.prior.structure.sparsity.runs
     runs = [run for run in sparse if run < len(layout.bands)]
-    if fit.posterior.method != "refined" or not runs or not fit.has_rows:
+    bent = len(fit.posterior.prior.structure.skewable) == layout.n_dense
+    if fit.posterior.method != "refined" or bent or not fit.has_rows:
         return
     if events_by_level(layout, runs, fit.own_rows().rows).min() < FEW_EVENTS:
         yield (
