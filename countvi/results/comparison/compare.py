@@ -12,6 +12,7 @@ from countvi.errors import DataError
 from countvi.memory import check_memory
 from countvi.model.rows import Rows
 from countvi.numerics.threads import numerics
+from countvi.posterior.sampled import Sampled
 from countvi.results.arguments import Seed, check_count
 from countvi.results.comparison.density import log_density
 from countvi.results.comparison.importance import left_out
@@ -21,7 +22,7 @@ from countvi.results.prediction import numbers_a_draw
 from countvi.results.results import Results
 
 # By default, draws × rows stays near this, within these numbers of draws. Many rows need few.
-_DENSITIES, _DRAWS = 50_000_000, (400, 4_000)
+_DENSITIES, _DRAWS = 200_000_000, (500, 4_000)
 _FEWEST_DRAWS = 100
 
 
@@ -40,7 +41,8 @@ def compare(
     data
         The rows that were fitted, for the results of a stream or of a Dask frame.
     draws
-        From each posterior. By default 4,000, falling to 400 for large data.
+        From each posterior. By default 4,000, falling to 500 for large data; never more than an
+        MCMC fit has stored.
     seed
         An integer or a NumPy generator.
 
@@ -48,7 +50,8 @@ def compare(
     -------
     pandas.DataFrame
         By name, best first: ``elpd``, the sum of the rows' log predictive densities, and its
-        ``se``; ``elpd_diff``, the ``elpd`` less the best one, and its ``diff_se``; the stacking
+        ``se``; ``elpd_diff``, the ``elpd`` less the best one, and its ``diff_se``, which includes the
+        Monte Carlo error; the stacking
         ``weight``; and the number of ``unreliable`` rows, whose Pareto shape is too large.
 
     Raises
@@ -68,31 +71,36 @@ def compare(
     weights = weights_of(next(iter(targets.values())).rows)
     count = draws or int(np.clip(_DENSITIES // len(weights), *_DRAWS))
     found = [leave_one_out(every[name], own.rows, count, seed) for name, own in targets.items()]
-    densities, unreliable = map(np.array, zip(*found, strict=True))
+    densities, unreliable, noise = map(np.array, zip(*found, strict=True))
     elpd = densities @ weights
     differences = densities - densities[elpd.argmax()]
+    noise = np.hypot(noise, noise[elpd.argmax()]) * (np.arange(len(elpd)) != elpd.argmax())
     table = {
         "elpd": elpd,
         "se": _error_of_sum(densities, weights),
         "elpd_diff": elpd - elpd.max(),
-        "diff_se": _error_of_sum(differences, weights),
+        "diff_se": np.hypot(_error_of_sum(differences, weights), noise),
         "weight": _stacking(densities, weights),
         "unreliable": unreliable.sum(1),
     }
     return pd.DataFrame(table, list(fits)).sort_values("elpd", ascending=False, kind="stable")
 
 
-def leave_one_out(fit: Fit, rows: Rows, count: int, seed: Seed) -> tuple[Array, Array]:
-    """Each row's log density given the others, and whether that is unreliable.
+def leave_one_out(fit: Fit, rows: Rows, count: int, seed: Seed) -> tuple[Array, Array, float]:
+    """Each row's log density given the others, whether that is unreliable, and the Monte Carlo
+    error of their sum.
 
     A row with a frequency weight above 1 leaves one observation at a time.
     """
     posterior, likelihood = fit.posterior, fit.posterior.likelihood
+    if isinstance(posterior, Sampled):
+        count = min(count, max(len(posterior.thetas), _FEWEST_DRAWS))
     levels: list[Codes] = [np.arange(group.n_levels) for group in posterior.layout.groups]
     what = f"A set of {count:,} draws of all effects"
     check_memory(8.0 * count * numbers_a_draw(fit, levels), what, "Take fewer draws.")
     drawn = posterior.draw(count, np.random.default_rng(seed), levels)
     densities, unreliable = np.empty(len(rows)), np.empty(len(rows), bool)
+    totals = np.zeros(count)
     with numerics():
         own = OwnEffects(posterior, drawn, rows)
         for at, block in blocks(rows, 16 * count):
@@ -105,8 +113,9 @@ def leave_one_out(fit: Fit, rows: Rows, count: int, seed: Seed) -> tuple[Array, 
                 each[:, alone] = log_density(
                     likelihood, block[alone], means, drawn.log_kappa, variance, start
                 )
+            totals += each @ weights_of(block)
             densities[at], unreliable[at] = left_out(each, np.minimum(weights_of(block), 1))
-    return densities, unreliable
+    return densities, unreliable, float(totals.std() / np.sqrt(count))
 
 
 def _fitted_rows(name: Any, fit: Fit, data: Any) -> Target:

@@ -27,13 +27,18 @@ def left_out(log_densities: Array, powers: Array) -> tuple[Array, Array]:
     depth = -np.log1p(-(np.arange(length) + 0.5) / length)
     smoothed = np.minimum(cutoff + scale * depth * exprel(shape * depth), 1)
     tail[:] = np.where(np.isfinite(smoothed), smoothed, tail)
-    largest = values.max(1, keepdims=True)
-    logs = np.log(weights) + values - largest
-    peak = logs.max(1, keepdims=True)
-    density = np.log(np.exp(logs - peak).sum(1) / weights.sum(1)) + (peak + largest)[:, 0]
+    logs = np.log(weights) + values
+    peak = logs.max(1)
+    density = _log_sum(np.exp(logs - peak[:, None])) + peak - _log_sum(weights)
     # Weights that are all within a factor of two are safe, whatever the shape of their tail.
     is_flat = weights.min(1) > 0.5
     return density, ~(is_flat | (shape[:, 0] <= min(1 - 1 / np.log10(count), 0.7)))
+
+
+def _log_sum(values: Array) -> Array:
+    """Less the bias of a Monte Carlo sum's log, which would add up over many rows."""
+    total = values.sum(1)
+    return np.asarray(np.log(total) + np.vecdot(values, values) / total**2 / 2)
 
 
 def _generalised_pareto(excesses: Array) -> tuple[Array, Array]:

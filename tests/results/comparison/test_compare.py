@@ -18,7 +18,7 @@ LATTICE = {
 
 
 def pointwise(fit):
-    return leave_one_out(fit._fit, fit._fit.own_rows().rows, 4000, 0)
+    return leave_one_out(fit._fit, fit._fit.own_rows().rows, 4000, 0)[:2]
 
 
 @pytest.mark.parametrize("term", ["(1 | i)", "ar1(i)", "rw(i)", "bym2(i, graph=lattice)"])
@@ -46,11 +46,18 @@ def test_the_table_follows_from_the_rows_densities():
     assert list(table) == ["elpd", "se", "elpd_diff", "diff_se", "weight", "unreliable"]
     assert table.elpd.is_monotonic_decreasing
     assert table.index[-1] == "fixed"
-    for values, columns in [(each, ["elpd", "se"]), (each - each[0], ["elpd_diff", "diff_se"])]:
-        assert_allclose(table[columns].T, [values.sum(1), values.std(1) * 360**0.5], atol=1e-9)
+    assert_allclose(table[["elpd", "se"]].T, [each.sum(1), each.std(1) * 360**0.5])
+    assert_allclose(table.elpd_diff, (each - each[0]).sum(1), atol=1e-9)
+    assert_allclose(table.diff_se, (each - each[0]).std(1) * 360**0.5, rtol=1e-4)
     mixtures = np.vstack([table.weight, np.random.default_rng(0).dirichlet([0.5] * 3, 2000)])
     assert np.log(mixtures @ np.exp(each)).sum(1).argmax() == 0
     assert table.weight.sum() == pytest.approx(1)
+
+
+def test_the_monte_carlo_error_is_the_spread_over_seeds():
+    fit = fitted("groups")._fit
+    runs = [leave_one_out(fit, fit.own_rows().rows, 200, seed) for seed in range(40)]
+    assert np.std([run[0].sum() for run in runs]) == pytest.approx(runs[0][2], rel=0.35)
 
 
 def test_smoothed_weights_recover_a_normal_mean_left_out():

@@ -52,7 +52,7 @@ def test_variables_at_and_by_are_crossed_in_that_order():
     assert "at z = 1" in repr(found)
 
 
-@pytest.mark.parametrize("which", ["mean", "linear"])
+@pytest.mark.parametrize("which", ["mean", "linear", "conditional", "kappa"])
 @pytest.mark.parametrize("kept", [True, False, ["plot"]])
 def test_which_and_random_effects(which, kept):
     fit, frames = tangled(), [frame().assign(f=f) for f in "abc"]
