@@ -50,9 +50,9 @@ def compare(
     -------
     pandas.DataFrame
         By name, best first: ``elpd``, the sum of the rows' log predictive densities, and its
-        ``se``; ``elpd_diff``, the ``elpd`` less the best one, and its ``diff_se``, which includes the
-        Monte Carlo error; the stacking
-        ``weight``; and the number of ``unreliable`` rows, whose Pareto shape is too large.
+        ``se``; ``elpd_diff``, the ``elpd`` less the best one, and its ``diff_se``, which includes
+        the Monte Carlo error; the stacking ``weight``; and the number of ``unreliable`` rows,
+        whose Pareto shape is too large.
 
     Raises
     ------
@@ -113,8 +113,12 @@ def leave_one_out(fit: Fit, rows: Rows, count: int, seed: Seed) -> tuple[Array, 
                 each[:, alone] = log_density(
                     likelihood, block[alone], means, drawn.log_kappa, variance, start
                 )
-            totals += each @ weights_of(block)
-            densities[at], unreliable[at] = left_out(each, np.minimum(weights_of(block), 1))
+            densities[at], unreliable[at] = left_out(
+                each, powers := np.minimum(weights_of(block), 1)
+            )
+            # A draw's importance ratios say how far it moves the sum. Smoothing caps them.
+            ratios = np.exp(np.minimum(powers * (densities[at] - each), np.log(count) / 2))
+            totals += ratios @ np.maximum(weights_of(block), 1)
     return densities, unreliable, float(totals.std() / np.sqrt(count))
 
 

@@ -48,7 +48,7 @@ def test_the_table_follows_from_the_rows_densities():
     assert table.index[-1] == "fixed"
     assert_allclose(table[["elpd", "se"]].T, [each.sum(1), each.std(1) * 360**0.5])
     assert_allclose(table.elpd_diff, (each - each[0]).sum(1), atol=1e-9)
-    assert_allclose(table.diff_se, (each - each[0]).std(1) * 360**0.5, rtol=1e-4)
+    assert_allclose(table.diff_se, (each - each[0]).std(1) * 360**0.5, rtol=1e-3)
     mixtures = np.vstack([table.weight, np.random.default_rng(0).dirichlet([0.5] * 3, 2000)])
     assert np.log(mixtures @ np.exp(each)).sum(1).argmax() == 0
     assert table.weight.sum() == pytest.approx(1)

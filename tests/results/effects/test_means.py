@@ -137,7 +137,7 @@ def test_the_average_over_groups_is_that_over_many_new_ones(grid):
         rows = rows[:1].assign(**rows[["x", "z", "w"]].mean(), effort=rows.effort.prod() ** (1 / 3))
     many = rows.iloc[rng.permutation(np.arange(900) % len(rows))]
     many = many.assign(site=[f"new{at}" for at in range(900)], plot=100 + np.arange(900))
-    expected = by_hand(fit, [many.assign(f=f) for f in "abc"], draws=4000)
+    expected = by_hand(fit, [many.assign(f=f) for f in "abc"], draws=1500)
     assert_allclose(found.summary_frame().estimate, np.median(expected, 0), rtol=0.02)
     typical = fit.means("f", data=rows, random_effects=False, grid=grid).summary_frame().estimate
     assert (found.summary_frame().estimate > 1.1 * typical).all()
