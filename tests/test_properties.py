@@ -37,7 +37,10 @@ TERMS = [
         "(1 | h/g)",
         "(1 | f:h)",
     ],
+    *["te(t, z, k=2)", "ti(x, z, k=2, by=f)", "(s(t, k=3) | h)", "bym2(h, graph=row)"],
+    *["ar1(g)", "ar1(g, by=f)", "rw(g, by=h)", "rw(g, order=2)"],
 ]
+ROW = pd.DataFrame({"area": range(8), "next": range(1, 9)})
 SPOILERS = {
     "constant": lambda column, rng: column.iloc[0],
     "missing": lambda column, rng: column.mask(rng.random(len(column)) < 0.2),
@@ -93,7 +96,7 @@ def fit_or_refuse(formula, data, **options):
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", countvi.DataWarning)
         try:
-            fit = countvi.glmm(formula, data, **options)
+            fit = countvi.glmm(formula, data, context={"row": ROW}, **options)
         except (countvi.FormulaError, countvi.DataError) as error:
             assert len(str(error)) > 20
             return

@@ -110,3 +110,13 @@ def test_autocorrelation_shows_what_the_model_misses_and_no_more(level):
     data["y"] = rng.poisson(np.exp(walk + 0.8 * (t % 7 == 0))[data.t])
     found = lags("y ~ rw(t)", data).values()
     assert max(each.values[6] * np.sqrt(each.pairs[6]) for each in found) > 3.3
+
+
+@pytest.mark.parametrize("term", ["ar1(t)", "rw(t)", "bym2(t, graph=w)"])
+def test_large_counts_keep_the_spread_of_their_residuals(term):
+    rng, t = np.random.default_rng(0), np.arange(300)
+    data = {"t": t, "y": rng.poisson(np.exp(9 + rng.normal(0, 0.1, 300).cumsum()))}
+    context = {"w": pd.DataFrame({"a": t[1:], "b": t[:-1]})}
+    fit = countvi.glmm(f"y ~ {term}", data, family="poisson", context=context)
+    assert fit.quantile_residuals(seed=0).std() == pytest.approx(1, abs=0.15)
+    assert "underdispersed" not in str(fit.summary())

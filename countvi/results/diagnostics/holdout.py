@@ -16,6 +16,7 @@ from countvi.model.rows import Rows
 from countvi.numerics.threads import numerics
 from countvi.posterior.marginals import Predictors
 from countvi.posterior.posterior import Posterior
+from countvi.results.comparison.own_effects import OwnEffects
 from countvi.results.fit import blocks, weights_of
 from countvi.results.predictive import (
     count_mixture,
@@ -27,6 +28,7 @@ from countvi.results.predictive import (
 
 # Past this share of its own precision, what is left of a row is a difference of two near equals.
 _MOST_LEVERAGE = 0.9
+_NEIGHBOUR_DRAWS = 100  # where a row fixes its effect, its neighbours' vary little between draws
 _SMALLEST_TAIL = 1e-15
 
 
@@ -45,7 +47,10 @@ class Holdout:
     def of(cls, posterior: Posterior, rows: Rows, fitted: bool) -> "Holdout":
         with numerics():
             each = [_without_own(posterior, block, fitted) for _, block in blocks(rows)]
-        return cls(posterior, rows, *(np.concatenate(x, axis=-1) for x in zip(*each, strict=True)))
+            *found, alone = (np.concatenate(x, axis=-1) for x in zip(*each, strict=True))
+            if alone.any() and any(kind.dependence for kind in posterior.layout.groups):
+                _from_neighbours(posterior, rows, alone, *found[:3])
+        return cls(posterior, rows, *found)
 
     @property
     def predicted(self) -> Array:
@@ -121,7 +126,7 @@ def _without_own(posterior: Posterior, rows: Rows, fitted: bool) -> tuple[Array,
         rest = likelihood.saturated(np.array(rows.y), log_kappa.repeat(len(rows)))[1]
         scores = np.vstack([scores, own.value[1, 0] + rest])
     if not fitted:
-        return mean, covariance, slopes, scores
+        return mean, covariance, slopes, scores, np.zeros(len(rows), bool)
     share = np.minimum(weights_of(rows), 1)
     pull = share * np.einsum("ijn,jkn->ikn", covariance, own.precision[:, :, 0])
     leverage = np.sqrt(np.abs(np.einsum("ijn,jin->n", pull, pull)))  # at least its top eigenvalue
@@ -131,10 +136,26 @@ def _without_own(posterior: Posterior, rows: Rows, fitted: bool) -> tuple[Array,
     else:
         covariance = np.linalg.solve(left.transpose(2, 0, 1), covariance.T).T
     mean = mean - share * np.einsum("ijn,jn->in", covariance, gradient)
-    if rows.groups and (alone := pull.trace() > _MOST_LEVERAGE).any():
+    alone = (pull.trace() > _MOST_LEVERAGE) & bool(rows.groups)
+    if alone.any() and any(kind.dependence is None for kind in posterior.layout.groups):
         fresh = _given_kappa(posterior, _in_new_groups(posterior, rows[alone]))
         mean[:, alone], covariance[..., alone], slopes[:, alone] = fresh
-    return mean, covariance, slopes, scores
+    return mean, covariance, slopes, scores, alone
+
+
+def _from_neighbours(
+    posterior: Posterior, rows: Rows, alone: Array, mean: Array, covariance: Array, slopes: Array
+) -> None:
+    """Rewrites the rows that alone fix their time's or area's effect, given the other effects."""
+    every = [np.arange(kind.n_levels) for kind in posterior.layout.groups]
+    drawn = posterior.draw(_NEIGHBOUR_DRAWS, np.random.default_rng(0), every)
+    own = OwnEffects(posterior, drawn, rows)
+    chosen = np.flatnonzero(alone & own.rows_with_one)
+    for stretch, block in blocks(rows[chosen], _NEIGHBOUR_DRAWS):
+        (shifts, variances), at = own.given_the_rest(block), chosen[stretch]
+        centres = drawn.linear(block)[0] + shifts
+        covariance[0, :, at] = covariance[:, 0, at] = slopes[0, at] = 0
+        mean[0, at], covariance[0, 0, at] = centres.mean(0), centres.var(0) + variances.mean(0)
 
 
 def _in_new_groups(posterior: Posterior, rows: Rows) -> Rows:
