@@ -22,6 +22,7 @@ MODELS = {
     "smooth, groups of 10": ("y ~ f + s(x) + z + (1 | g)", None, {}),
     "curves by level": ("y ~ s(x, by=f) + z + (1 | g)", 1_000, {}),
     "zero-inflated": ("y ~ f + x + (1 | g)", 1_000, {"zi": "~ f + z"}),
+    "hurdle": ("y ~ f + x + (1 | g)", 1_000, {"hurdle": "~ f + z"}),
 }
 
 

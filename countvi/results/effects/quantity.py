@@ -40,14 +40,15 @@ class Quantity:
     def is_exponential(self) -> bool:
         """Whether it is exp(η) of the main formula."""
         likelihood = self.posterior.likelihood
-        plain = self.which == "mean" and not (likelihood.zeros or likelihood.truncated)
+        plain = self.which == "mean" and likelihood.mean_is_conditional
         return likelihood.family.link == "log" and (plain or self.which == "conditional")
 
     @property
     def is_proportional(self) -> bool:
         """Whether it is that, times something that only the zero part decides."""
         likelihood = self.posterior.likelihood
-        plain = self.which == "mean" and not likelihood.lacks_zeros
+        counts = replace(likelihood, zeros=None, truncated=likelihood.lacks_zeros)
+        plain = self.which == "mean" and counts.mean_is_conditional
         return self.is_exponential or (plain and likelihood.family.link == "log")
 
     def fitted(self, rows: Rows) -> Rows:

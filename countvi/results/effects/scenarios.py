@@ -53,6 +53,11 @@ class Scenarios:
         with numerics():
             first = whole._rows(settings, 0)
             levels = self._levels([first[0]])
+            groups = zip(levels, self.fit.design.layout.groups, strict=False)
+            # One row of each stratum would number unseen levels in its own way.
+            if strata and any(codes[-1] >= group.n_levels for codes, group in groups):
+                strata, probe, first = None, self, self._rows(settings, 0)
+                levels = self._levels([first[0]])
             for at in range(1, len(settings) * bool(self._moved_groups(settings))):
                 levels = self._levels([probe._rows(settings, at)[0]], levels)
             drawn = self.fit.posterior.draw(self._count(draws, levels), rng, levels)

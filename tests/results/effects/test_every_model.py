@@ -3,15 +3,29 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import logsumexp
+from scipy.special import gammaln, logsumexp
 
 import countvi
+from countvi.families import Family
 from countvi.results.effects import scenarios
 from tests.results.effects.test_means import FEW, by_hand
 from tests.results.models import frame
 
 RING = {"ring": {at: [(at - 1) % 12, (at + 1) % 12] for at in range(12)}}
+
+
+class Shifted(Family):
+    """A family from outside, whose mean is not exp(η)."""
+
+    name = "shifted"
+
+    def log_density(self, y, eta, log_kappa, trials):
+        mean = 0.5 + np.exp(eta)
+        return y * np.log(mean) - mean - gammaln(y + 1)
+
+
 MODELS = {
+    "own family": ("y ~ f + x", {"family": Shifted()}),
     "negbin1": ("y ~ f + x + (1 | site)", {"family": "negbin1"}),
     "compois": ("y ~ f + x", {"family": "compois"}),
     "binomial": ("y ~ f + x + (1 | site)", {"family": "binomial", "trials": "n"}),

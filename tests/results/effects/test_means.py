@@ -86,6 +86,13 @@ def test_a_grouping_factor_can_be_set_and_new_levels_are_independent():
     assert np.std(new[:, 0] - new[:, 1]) == pytest.approx(sd * np.sqrt(2), rel=0.1)
 
 
+def test_unseen_levels_keep_their_own_slopes():
+    fit, data = countvi.glmm("y ~ x + z + (1 + x | plot)", frame()), frame(40)
+    data["plot"] = np.repeat([30, 10, 20, 1], [25, 5, 5, 5])
+    found = fit.means("x", at={"x": [0, 1]}, data=data, **FEW)
+    assert_allclose(found.draws, by_hand(fit, [data.assign(x=0), data.assign(x=1)]))
+
+
 def test_weights_count_as_copies():
     data = frame().assign(copies=lambda data: data["plot"])
     for weights in ("copies", data.copies.to_numpy()):
