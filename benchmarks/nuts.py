@@ -81,7 +81,7 @@ def sample(
     training = learn(formula, data)
     layout, rows = training.design.layout, training.rows.part
     kernel = NUTS(
-        _model, target_accept_prob=accept, init_strategy=init_to_median, dense_mass=centred
+        model, target_accept_prob=accept, init_strategy=init_to_median, dense_mass=centred
     )
     chain = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
     chain.run(jax.random.key(seed), layout, rows, priors or Priors(), centred)
@@ -90,7 +90,7 @@ def sample(
     return Chain(training.design, samples)
 
 
-def _model(layout, rows, priors, centred):
+def model(layout, rows, priors, centred):
     shift = _flat("shift", (layout.n_fixed,))
     fixed = numpyro.deterministic("fixed", layout.centre + shift)
     if priors.sigma_beta is None:

@@ -1,7 +1,5 @@
 """method="convex" against a plain NumPy transcription of Algorithm 1, on the paper's simulation.
 
-python -m benchmarks.convex_speed
-
 Both start each atom from the last. Errors are from the transcription run to full convergence.
 """
 
@@ -37,13 +35,16 @@ def race(seed):
     row = {}
     for run in (transcription, package):
         masses, means = run()
-        row[run.__name__, "seconds"] = min(repeat(run, number=1, repeat=5))
+        row[run.__name__, "seconds"] = min(repeat(run, number=1, repeat=2))
         row[run.__name__, "error in q(κ)"] = np.abs(masses - pmf).sum() / 2
         row[run.__name__, "error in β, sds"] = np.abs((means - mean[:3]) / sd[:3]).max()
-    return row | {("ratio", "seconds"): row["transcription", "seconds"] / row["package", "seconds"]}
+    return row
 
 
-if __name__ == "__main__":
+def convex(options):
     with threadpool_limits(1):  # the transcription is quicker so
-        table = pd.DataFrame([race(seed) for seed in range(10)])
-    print(table.agg(["min", "median", "max"]).T.to_string(float_format="{:.3g}".format))
+        runs = pd.DataFrame([race(seed) for seed in range(options.size(3, 1))])
+    medians = runs.median()
+    for name, label in [("transcription", "the transcription"), ("package", '`method="convex"`')]:
+        row = {what: value for (whose, what), value in medians.items() if whose == name}
+        yield {"fitted by": label, "data sets": len(runs), **row}

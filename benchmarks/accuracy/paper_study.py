@@ -1,17 +1,11 @@
-"""Section 5.1 of Murru and Wand (2026): both methods against NUTS, on the additive model.
+"""Section 5.1 of Murru and Wand (2026): both methods against NUTS, on the additive model."""
 
-python -m benchmarks.paper_study [--replications 20] [--picture docs/images/accuracy.png]
-"""
-
-import argparse
-from time import perf_counter
-
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import countvi
 from benchmarks import nuts, simulate
+from benchmarks.harness import ROOT
 
 PRIORS = countvi.Priors(sigma_beta=1e5, s_sigma=1e5, kappa_scale=100)
 METHODS = {"convex": "#D55E00", "refined": "#0072B2"}
@@ -26,20 +20,16 @@ QUANTITIES = {
 }
 
 
-def replicate(seed):
+def replicate(seed, n_draws):
     data = simulate.additive(500, seed)
-    rows, start = data.quantile([0.25, 0.5, 0.75]), perf_counter()
-    draws = {
-        "NUTS": nuts.sample(simulate.ADDITIVE, data, PRIORS, draws=10_000, centred=True).marginals(
-            rows
-        )
-    }
-    seconds = perf_counter() - start
+    rows, warmup = data.quantile([0.25, 0.5, 0.75]), min(n_draws, 1000)
+    chain = nuts.sample(simulate.ADDITIVE, data, PRIORS, n_draws, warmup, centred=True)
+    draws = {"NUTS": chain.marginals(rows)}
     for method in METHODS:
         draws[method] = nuts.marginals(
             countvi.glmm(simulate.ADDITIVE, data, method=method, priors=PRIORS), rows
         )
-    return draws, seconds
+    return draws
 
 
 def picture(draws, path):
@@ -62,24 +52,14 @@ def picture(draws, path):
     figure.savefig(path, dpi=110)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=20)
-    parser.add_argument("--picture", help="where to draw the first replication")
-    arguments, scores, times = parser.parse_args(), [], []
-    for seed in range(arguments.replications):
-        draws, seconds = replicate(seed)
-        times.append(seconds)
-        if seed == 0 and arguments.picture:
-            picture(draws, arguments.picture)
-        scores.append(
-            {
-                (method, label): nuts.accuracy(draws[method][key], draws["NUTS"][key])
-                for method in METHODS
-                for key, label in QUANTITIES.items()
-            }
-        )
-    print(pd.DataFrame(scores).agg(["median", "min"]).T.round(1).to_string())
-    print(
-        f"NUTS, 1,000 warm-up and 10,000 draws, compiling included: median {np.median(times):.1f} s"
-    )
+def paper_study(options):
+    n_draws = options.size(10_000, 50)
+    runs = [replicate(seed, n_draws) for seed in range(options.repeats(4, 1))]
+    if not options.quick:
+        picture(runs[0], ROOT / "docs" / "images" / "accuracy.png")
+    for key, label in QUANTITIES.items():
+        row = {"quantity": label, "data sets": len(runs), "draws of NUTS": n_draws}
+        for method in reversed(METHODS):
+            scores = pd.Series([nuts.accuracy(run[method][key], run["NUTS"][key]) for run in runs])
+            row |= {method: scores.median(), f"{method}, worst": scores.min()}
+        yield row

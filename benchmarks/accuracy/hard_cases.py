@@ -1,11 +1,4 @@
-"""Accuracy against NUTS on data that strain a Normal approximation.
-
-python -m benchmarks.hard_cases [--cache DIRECTORY] [CASE ...]
-"""
-
-import argparse
-import warnings
-from pathlib import Path
+"""Accuracy against NUTS on data that strain a Normal approximation."""
 
 import arviz as az
 import numpy as np
@@ -22,8 +15,8 @@ SAMPLER = {
     "mean 3,000": {"centred": True},
     "near Poisson": {"centred": True},
     "skewed x, nine levels": {"centred": True},
-    "one row a group": {"accept": 0.98, "draws": 100_000},
-    "30 curves": {"accept": 0.97, "draws": 8000},
+    "one row a group": {"accept": 0.98, "draws": 15_000},
+    "30 curves": {"accept": 0.97, "draws": 1500},
 }
 # Under flat priors NUTS gets stuck on this case.
 PRIORS = {"30 curves": countvi.Priors()}
@@ -88,41 +81,29 @@ CASES = {
 }
 
 
-def reference(name, formula, data, rows, cache):
-    path = cache and cache / f"{name}.npz"
-    if path and path.exists():
-        return dict(np.load(path))
-    options = {"draws": 30_000} | SAMPLER.get(name, {})
-    draws = nuts.sample(formula, data, PRIORS.get(name, FLAT), **options).marginals(rows)
-    if path:
-        np.savez(path, **draws)
-    return draws
-
-
-def score(name, cache):
+def score(name, options):
     formula, make = CASES[name]
     data = make()
     rows = data.iloc[np.linspace(0, len(data) - 1, 12).astype(int)]
-    exact = reference(name, formula, data, rows, cache)
+    sampler = {"draws": 6000, "warmup": options.size(500, 50)} | SAMPLER.get(name, {})
+    sampler["draws"] = options.repeats(sampler["draws"], 100)
+    exact = nuts.sample(formula, data, PRIORS.get(name, FLAT), **sampler).marginals(rows)
     ours = nuts.marginals(countvi.glmm(formula, data, priors=PRIORS.get(name, FLAT)), rows)
     each = pd.Series({key: nuts.accuracy(ours[key], exact[key]) for key in exact})
     variances = each.index.str.startswith(("log sd", "corr "))
     effects = each[~variances].drop("log kappa")
     return {
+        "case": name,
         "effects": effects.mean(),
-        "worst": effects.min(),
+        "worst effect": effects.min(),
         "coverage": np.mean([nuts.coverage(ours[key], exact[key]) for key in effects.index]),
         "κ": each["log kappa"],
         "worst variance": each[variances].min(),
-        "least ESS of NUTS": min(az.ess(draws[None]) for draws in exact.values()),
+        "draws of NUTS": sampler["draws"],
+        "least ESS": int(min(az.ess(draws[None]) for draws in exact.values())),
     }
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--cache", type=Path, help="where to keep the NUTS draws between runs")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", countvi.DataWarning)
-    table = pd.DataFrame({name: score(name, arguments.cache) for name in arguments.cases}).T
-    print(table.round(1).to_string())
+def hard_cases(options):
+    for name in options.size(CASES, ["ships"]):
+        yield score(name, options)

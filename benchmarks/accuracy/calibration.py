@@ -1,15 +1,6 @@
-"""How often 95% intervals hold the truth, under the default priors.
+"""How often 95% intervals hold the truth, under the default priors."""
 
-python -m benchmarks.calibration [--replications 400] [--nuts 0] [SETTING ...]
-
-With --nuts N, the first N data sets are also fitted by NUTS, to show what exact inference covers.
-"""
-
-import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
-from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -57,33 +48,24 @@ def by_countvi(formula, data, rows):
     return intervals | {"log kappa": np.interp(TAILS, pmf.cumsum() - pmf / 2, np.log(pmf.index))}
 
 
-def by_nuts(formula, data, rows):
-    from benchmarks import nuts
-
-    draws = nuts.sample(formula, data, draws=2000, warmup=500).marginals(rows)
-    return {name: np.quantile(values, TAILS) for name, values in draws.items()}
-
-
-def covered(fitter, setting, seed):
+def covered(setting, seed):
     warnings.simplefilter("ignore", countvi.DataWarning)
     *model, truth = simulated(setting, seed)
-    intervals = fitter(*model)
+    intervals = by_countvi(*model)
     hits = pd.Series({k: float(intervals[k][0] <= v <= intervals[k][1]) for k, v in truth.items()})
     return hits.groupby(hits.index.str.replace(r"eta \d+", "η", regex=True), sort=False).mean()
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("settings", nargs="*", default=SETTINGS)
-    parser.add_argument("--replications", type=int, default=400)
-    parser.add_argument("--nuts", type=int, default=0)
-    arguments, table = parser.parse_args(), {}
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for setting in arguments.settings:
-            runs = [("countvi", by_countvi, arguments.replications)]
-            if arguments.nuts:
-                runs += [("countvi", by_countvi, arguments.nuts), ("NUTS", by_nuts, arguments.nuts)]
-            for name, fitter, count in runs:
-                hits = pd.DataFrame(pool.map(partial(covered, fitter, setting), range(count)))
-                table[setting, name, count] = 100 * hits.mean()
-    print(pd.DataFrame(table).T.round(1).to_string(na_rep=""))
+def calibration(options):
+    sets = options.repeats(200)
+    for setting in SETTINGS:
+        held = 100 * pd.DataFrame([covered(setting, seed) for seed in range(sets)]).mean()
+        effects = held[~held.index.str.startswith("log ")]
+        yield {
+            "setting": setting,
+            "data sets": sets,
+            "least of the effects": effects.min(),
+            "greatest": effects.max(),
+            "κ": held["log kappa"],
+            "sd of the groups": held.get("log sd 1|g"),
+        }
