@@ -87,6 +87,7 @@ def main(arguments, scratch):
             continue
         stored = harness.load(path).get(key, {}).get("peers", {}) if arguments.skip_peers else None
         options = harness.Options(arguments.quick, arguments.scale, arguments.bambi, stored)
+        options.peers |= stored or {}
         entry = {"command": f"python -m benchmarks.run {arguments.suite} --only {key}{flags}"}
         cap = min(cap * max(arguments.scale, 1), end - start)
         try:

@@ -68,7 +68,7 @@ def cost(formula, make, n, model):
     fitted(formula, make(400), **model)
     before = psutil.Process().memory_info().rss / 2**20
     data = make(n)
-    fit, own = best_of(partial(fitted, formula, data, **model), once_past=4)
+    fit, own = best_of(partial(fitted, formula, data, **model), once_past=12)
     return own["seconds"], peak_megabytes() - before, fit.converged
 
 
@@ -111,7 +111,7 @@ def threads(options):
         run, times = partial(fitted, formula, make(n)), []
         for count in "12":
             with patch.dict(os.environ, COUNTVI_THREADS=count):
-                times.append(best_of(run)[1]["seconds"])
+                times.append(best_of(run, once_past=30)[1]["seconds"])
         row = {"model": name, "rows": n, "one thread, s": times[0], "two, s": times[1]}
         yield row | {"speed-up": times[0] / times[1]}
 
