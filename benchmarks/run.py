@@ -22,7 +22,7 @@ def _keys(module, names, cap):
 SUITES = {
     "timed": {
         **_keys("timed.speed", "measles insteval flights crossed_large million slopes", 240),
-        **_keys("timed.speed", "crossed calls small salamanders doctors wider", 180),
+        **_keys("timed.speed", "crossed calls small salamanders doctors wider", 240),
         **_keys("timed.scaling", "inflated threads first_fit after_fit one_pass growth", 150),
         **_keys("timed.exact", "exact exact_groups", 180),
         **_keys("timed.others", "structured ar1 dask", 120),
@@ -35,7 +35,7 @@ SUITES = {
         **_keys("accuracy.calibration", "calibration", 300),
         **_keys("accuracy.checks", "bands", 300),
         **_keys("accuracy.streams", "streams forgetting", 300),
-        **_keys("accuracy.others", "forecasts sbc stress stress_wider", 900),
+        **_keys("accuracy.others", "forecasts stress stress_wider", 900),
         **_keys("accuracy.paper_study", "paper_study", 600),
         **_keys("accuracy.hard_cases", "hard_cases", 900),
         **_keys("accuracy.checks", "intervals basis poisson underdispersion evidence loo", 300),

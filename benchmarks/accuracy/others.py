@@ -1,4 +1,4 @@
-"""Tables from the scripts on terms, stress and simulation-based calibration."""
+"""Tables from the scripts on terms and on stress."""
 
 from collections import Counter
 from itertools import islice

@@ -1,6 +1,7 @@
 """Prints the seconds that bambi with nutpie takes for 1,000 effective draws of its worst parameter.
 
-python with_bambi.py DATA.csv FORMULA, in an environment of its own that has both.
+python with_bambi.py DATA.csv FORMULA, in an environment of its own that has both (and
+matplotlib<3.11, without which bambi 0.17 does not import).
 """
 
 import json
