@@ -21,7 +21,7 @@ from countvi.posterior.posterior import Posterior
 from countvi.posterior.sampled import Sampled
 
 # Many short chains share the cost of each call, and their spread measures their own mixing.
-_CHAINS, _LENGTH = 32, 160
+_CHAINS, _LENGTH = 32, 250
 _LEAST_EFFECTIVE = 300  # draws: the end of a 95% interval is then within 0.15 sd
 _MOST_ROWS, _MOST_COEFFICIENTS = 10_000, 3_000  # for a correction; it takes about ten seconds there
 # Of the nodes: the share whose sites may make no distribution, and how many must be effective.
