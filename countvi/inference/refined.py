@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from countvi.inference.mcmc.sampler import sample
+from countvi.inference.mcmc.sampler import sample, slowest
 from countvi.inference.mcmc.target import LONG_TAIL, Target
 from countvi.inference.settings import Settings
 from countvi.inference.stages import approximate, opened
@@ -18,12 +18,12 @@ from countvi.model.partitions import InMemory, Parts
 from countvi.model.rows import Rows
 from countvi.posterior.mixture import Mixture
 from countvi.posterior.posterior import Posterior
-from countvi.posterior.sampled import Sampled
 
 # Many short chains share the cost of each call, and their spread measures their own mixing.
-_CHAINS, _LENGTH = 32, 250
-_LEAST_EFFECTIVE = 300  # draws: the end of a 95% interval is then within 0.15 sd
-_MOST_ROWS, _MOST_COEFFICIENTS = 10_000, 3_000  # for a correction; it takes about ten seconds there
+_CHAINS, _LENGTH = 32, 200
+# Effective draws. With the fewer, the end of a 95% interval has a Monte Carlo error of 0.2 sd.
+_WANTED, _LEAST_EFFECTIVE, _MOST_THINNING = 400, 200, 4
+_MOST_ROWS, _MOST_COEFFICIENTS = 10_000, 3_000  # for a correction; it takes tens of seconds there
 # Of the nodes: the share whose sites may make no distribution, and how many must be effective.
 _MOST_LOST, _FEWEST_NODES = 0.02, 50
 _REMEDY = "Fit it with method='exact', or simplify the model's other parts."
@@ -48,8 +48,8 @@ def fit_refined(
         ):
             return _warned(fit, f"The default method cannot be trusted here: {cause}. {_REMEDY}")
         target, rng = Target(elbo, source.sweeps.part, fit, path), np.random.default_rng(0)
-        out = sample(target, fit, (_CHAINS, _LENGTH), rng, elbo.count_pass, most_thinning=1)
-    name, effective = _slowest(out)
+        out = sample(target, fit, (_CHAINS, _LENGTH), rng, elbo.count_pass, _WANTED, _MOST_THINNING)
+    name, effective = slowest(out)
     out = replace(out, record=replace(out.record, passes=elbo.passes, effective_nodes=effective))
     if effective >= _LEAST_EFFECTIVE:
         return out
@@ -72,17 +72,6 @@ def _doubt(fit: Mixture, lost: float) -> str | None:
     if lost > _MOST_LOST or fit.record.effective_nodes < _FEWEST_NODES < fit.record.nodes / 2:
         return "the likelihood is far from Normal at some values of the variances"
     return None
-
-
-def _slowest(posterior: Sampled) -> tuple[str, float]:
-    """The parameter with the fewest effective draws, by the spread of the chains' mean ranks."""
-    names, values = posterior.parameters()
-    ranks = values.argsort(axis=0).argsort(axis=0)[:, np.ptp(values, axis=0) > 0]
-    names = [name for name, spread in zip(names, np.ptp(values, axis=0), strict=True) if spread]
-    effective = (
-        _CHAINS * ranks.var(0) / ranks.reshape(_CHAINS, -1, len(names)).mean(1).var(0, ddof=1)
-    )
-    return names[effective.argmin()], float(effective.min())
 
 
 def _warned(posterior: Posterior, message: str) -> Posterior:

@@ -15,7 +15,7 @@ _QUARTER_TURN, _MOST_STEPS = np.pi / 2, 128
 _TARGET_ACCEPTANCE, _TARGET_SCORE_ACCEPTANCE = 0.8, 0.45
 # So often, a move is made so much shorter, which gets a chain out of where the fit is poor.
 _LOCAL_SHARE, _LOCAL_SCALE = 0.1, 0.3
-_JUMP_SHARE = 0.7
+_JUMP_SHARE, _WITHIN_COMPONENT = 0.7, 0.9  # of a mixture's moves; and the reach of the others
 _BLOCK = 12  # scores; in more dimensions, an independent draw is seldom accepted
 _DIVERGENT = 1000.0  # an error in the energy, as in Stan
 # A variance this far from 1 after whitening is more than the noise of a short warm-up.
@@ -32,13 +32,16 @@ class Chains:
         self._blocks = [every[at::n_blocks] for at in range(n_blocks)]
         self._first = [StudentMixture.standard(len(block)) for block in self._blocks]
         if target.tails is not None:
+            centre, root = target.prior_scores()
             joint = np.abs(target.tails).any(0) | (every == 0) | (target.n_scores <= _BLOCK / 2)
             self._blocks = [
                 every[joint],
                 *(b[~joint[b]] for b in self._blocks if not joint[b].all()),
             ]
             self._first = [StudentMixture.standard(len(block)) for block in self._blocks]
-            self._first[0] = StudentMixture.standard(int(joint.sum()), target.tails[:, joint])
+            self._first[0] = StudentMixture.with_tails(
+                target.tails[:, joint], centre[joint], root[joint][:, joint]
+            )
         self._proposals = list(self._first)
         self._reaches, self.step = np.ones(len(self._blocks)), _QUARTER_TURN / 2
         self._n_adapted = pattern.corner_size * (pattern.corner_size <= _MOST_ADAPTED)
@@ -142,6 +145,7 @@ class Chains:
     def _move_scores(self, at: int, learning_rate: float) -> None:
         proposal, block, kind = self._proposals[at], self._blocks[at], self.rng.random()
         reach, local = self._reaches[at], kind < _LOCAL_SHARE
+        reach = min(reach, _WITHIN_COMPONENT) if len(proposal.weights) > 1 else reach
         # Only an independent draw passes between components.
         jumps = len(proposal.weights) > 1 and kind > 1 - _JUMP_SHARE
         reach, scores = (

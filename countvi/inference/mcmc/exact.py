@@ -21,6 +21,7 @@ from countvi.posterior.sampled import Sampled
 
 N_CHAINS, _FEWEST_DRAWS, _DRAWS = 4, 16, 4_000
 MOST_STORED = 250_000_000  # numbers: 2 GB
+_WANTED_SHARE, _MOST_THINNING = 1 / 6, 8  # of the draws, effective; and sweeps for each one kept
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 _LARGEST_RHAT, _LEAST_ESS = 1.01, 100 * N_CHAINS
 
@@ -53,12 +54,15 @@ def fit_exact(
     check_memory(8 * draws * size, what, "Pass a smaller draws=, or use the default method.")
     # The default fit only sets the coordinates, and a better one costs little beside the chains.
     settings = replace(settings, method="exact", max_iter=max(settings.max_iter, MAX_ITER))
+    wanted = max(draws * _WANTED_SHARE, min(1.5 * _LEAST_ESS, 2 * draws * _WANTED_SHARE))
     with opened(layout, rows, settings) as (prior, source):
         assert isinstance(source.sweeps, InMemory)
         elbo = settings.elbo(prior, source, on_pass)
         fit, path, _ = approximate(elbo, settings)
         target = Target(elbo, source.sweeps.part, fit, path)
-        posterior = sample(target, fit, (N_CHAINS, length), rng, elbo.count_pass)
+        posterior = sample(
+            target, fit, (N_CHAINS, length), rng, elbo.count_pass, wanted, _MOST_THINNING
+        )
     return _checked(replace(posterior, record=replace(posterior.record, passes=elbo.passes)))
 
 

@@ -10,9 +10,9 @@ from countvi.arrays import Array
 _FREEDOM = 8.0
 _PRIOR_DRAWS = 20  # a dimension: what a component's old shape counts for when it is refitted
 _EM_STEPS = 12
-# The first components of a block with long tails: the fit itself, the same so many times wider,
-# and for each tail, one that lies so many sds along it and is as long. They always keep a share.
-_WIDER, _TAIL_LENGTHS, _KEPT_SHARE = 3.0, (2.5, 10.0), 0.06
+# The first components of a block with long tails are the fit, the prior, and for each tail some
+# that lie so many sds along it and are as long. They always keep a share.
+_TAIL_LENGTHS, _KEPT_SHARE = (2.5, 10.0), 0.15
 
 
 @dataclass(frozen=True)
@@ -22,16 +22,20 @@ class StudentMixture:
     roots: Array  # (components, scores, scores)
 
     @staticmethod
-    def standard(size: int, tails: Array | None = None) -> "StudentMixture":
-        """`tails` has a unit vector for each direction in which the target may reach far."""
-        centres, roots = [np.zeros(size)], [np.eye(size)]
-        if tails is not None:
-            centres, roots = centres * 2, [*roots, _WIDER * np.eye(size)]
-            for tail, length in ((tail, length) for tail in tails for length in _TAIL_LENGTHS):
-                centres.append(length * tail)
-                roots.append(np.eye(size) + (length - 1) * np.outer(tail, tail))
-        weights = np.append(len(roots) / 2, np.ones(len(roots) - 1))
-        return StudentMixture(weights / weights.sum(), np.array(centres), np.array(roots))
+    def standard(size: int) -> "StudentMixture":
+        return StudentMixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
+
+    @staticmethod
+    def with_tails(tails: Array, centre: Array, root: Array) -> "StudentMixture":
+        """`tails` has a unit vector for each direction in which the target may reach far. Out
+        there the likelihood is flat, so the prior, with this centre and root, covers it."""
+        size = len(centre)
+        centres, roots = [np.zeros(size), centre], [np.eye(size), root]
+        for tail, length in ((tail, length) for tail in tails for length in _TAIL_LENGTHS):
+            centres.append(length * tail)
+            roots.append(np.eye(size) + (length - 1) * np.outer(tail, tail))
+        weights = np.append([1, 1], np.full(len(roots) - 2, 1 / (len(roots) - 2))) / 3
+        return StudentMixture(weights, np.array(centres), np.array(roots))
 
     def propose(self, scores: Array, reach: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """New scores, and the log of the reverse move's density over the move's.

@@ -122,6 +122,19 @@ class Target:
             value, gradient = value - np.vecdot(ignored, ignored) / 2, gradient - ignored
         return value, gradient, coefficients
 
+    def prior_scores(self) -> tuple[Array, Array]:
+        """A centre and a root for the scores: the zero part's prior, and the fit's for the rest."""
+        fixed, parts, size = self.prior.fixed, self.prior.layout.parts, len(self._outer_root)
+        own = parts[0].n_fixed + np.arange(size)
+        precision = fixed.pull(fixed.mean + np.eye(len(fixed.mean))[own])[:, own]
+        scales, axes = np.linalg.eigh(self._outer_root.T @ precision @ self._outer_root)
+        centre, root = np.zeros(self.n_scores), np.eye(self.n_scores)
+        centre[-size:] = np.linalg.solve(
+            self._outer_root, fixed.mean[own] - self.centre[self._outer]
+        )
+        root[-size:, -size:] = axes / np.sqrt(np.maximum(scales, 1e-14))
+        return centre, root
+
     def _take_out_zero_part(self, fit: Mixture) -> None:
         layout, pattern, directions = self.prior.layout, self.prior.pattern, fit.sites.directions
         if (
