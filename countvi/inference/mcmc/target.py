@@ -28,7 +28,7 @@ _LEAST_SLOPE = 1e-3  # of a table's mean slope, so that it is strictly increasin
 # Sites count as definite if they are so under this share of the prior's precision.
 _WEAK_PRIOR, _RAISED_SHARES = 1e-8, (0.25, 0.5, 0.75)
 LONG_TAIL = 0.6  # a skewness past which a bent Normal no longer fits
-_MOST_OUTER = 24  # effects of the zero part
+_MOST_OUTER = 3  # effects of the zero part; with more, the Hamiltonian move mixes better
 
 
 @dataclass(slots=True)
