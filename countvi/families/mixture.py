@@ -144,7 +144,13 @@ class CountMixture:
             high[self.owners] = self.trials
         extra = 1 - self._sum(1.0)
         high[extra >= level], target = 0, ndtri((level - extra) / (1 - extra))
-        place, last, step = centre + target * run, np.full((2, self.n_rows), np.nan), 0
+        # The first guess is Wilson and Hilferty's for a Gamma, where that holds; else log-normal.
+        variance = np.expm1(run**2)
+        root = 1 - variance / 9 + target * np.sqrt(variance) / 3
+        holds = (root > 0.3) & (variance < 2)
+        place = centre + np.where(holds, 3 * np.log(root), target * run)
+        run = np.where(holds, np.sqrt(variance) / root, run)
+        last, step = np.full((2, self.n_rows), np.nan), 0
         while (active := active & (high - low > resolution(low)) & (low < LARGEST_COUNT)).any():
             y = _next_count(place, low, high, bisect=step > _SECANT_STEPS and step % 2 == 1)
             reached = self.cdf(y, active)

@@ -188,3 +188,8 @@ def test_a_truncated_kappa_that_runs_to_zero_still_predicts_the_counts():
     width = table.mean_ci_upper - table.mean_ci_lower
     assert width == pytest.approx(2 * 1.96 * data.y.sem(), rel=0.25)
     check_intervals(fit, data[:1])
+
+
+def test_counts_wider_than_geometric_send_compois_to_the_negative_binomial():
+    y = counts(np.random.default_rng(0), np.ones(400), 0.4)
+    assert "family='negbin'" in notes(countvi.glmm("y ~ 1", {"y": y}, family="compois"))

@@ -75,7 +75,7 @@ def _zeros(holdout: Holdout) -> Iterator[str]:
         return
     scores = [*holdout.scores, chance * _scaled_error(holdout)]
     if _chance_of_mean((y == 0) - chance, np.array(scores), weights) < ZEROS_LEVEL:
-        wider = f"family={family.wider!r}, or " if family.wider else ""
+        wider = f"family={family.wider!r}, or " if family.wider and not family.has_kappa else ""
         yield (
             f"There are more zeros than the model predicts: {100 * observed:.3g}% of the counts, "
             f"against {100 * expected:.3g}%. Try {wider}zi='~ 1' if some rows could have no count "

@@ -30,7 +30,9 @@ def dispersion_checks(fit: Fit, holdout: Holdout) -> Iterator[str]:
         )
     else:
         yield from no_overdispersion(fit, holdout.rows)
-    if family.wider and (ratio := _overdispersion(holdout)) is not None:
+    if family.wider and family.has_kappa:
+        yield from _kappa_at_floor(fit.posterior)
+    elif family.wider and (ratio := _overdispersion(holdout)) is not None:
         yield (
             f"The counts have about {ratio:,.1f} times the variance that the {family.title} family "
             f"allows, so its intervals are too narrow. Use family={family.wider!r}."
@@ -49,6 +51,20 @@ def no_overdispersion(fit: Fit, rows: Rows | None) -> Iterator[str]:
         yield (
             f"The counts are compatible with {limit.title}: they {finding}. The other estimates "
             "stand as they are."
+        )
+
+
+def _kappa_at_floor(posterior: Posterior) -> Iterator[str]:
+    """Whether κ is most likely a tenth or less of where the variance stops growing."""
+    family, atoms, probs = posterior.likelihood.family, posterior.kappa_atoms, posterior.kappa_probs
+    if atoms is None or probs is None or len(atoms) == 1:
+        return
+    mean, one = np.array(posterior.layout.mean_count), np.array(1.0)
+    above, here = (family.rough_dispersion(mean, np.log(x * atoms), one) for x in (10, 1))
+    if probs @ (above >= here) > 0.5:
+        yield (
+            f"kappa is near 0, so the counts vary as much as the {family.title} family allows. If "
+            f"they vary more, its intervals are too narrow. Use family={family.wider!r}."
         )
 
 
