@@ -36,6 +36,13 @@ class ConwayMaxwellPoisson(CompiledFamily):
         _derivatives(y, eta, log_kappa, _solved(eta, log_kappa), out)
         return out
 
+    def derivatives_and_zero(self, y: Array, *given: Array) -> tuple[Array, Array]:
+        (eta, log_kappa, _), out = given, np.empty((2, 3, len(y)))
+        solved = _solved(eta, log_kappa)
+        for counts, own in zip((y, np.zeros(len(y))), out, strict=True):
+            _derivatives(counts, eta, log_kappa, solved, own)
+        return out[0], out[1]
+
     def variance(self, eta: Array, log_kappa: Array, trials: Array) -> Array:
         shape, (eta, log_kappa) = flattened(eta, log_kappa)
         solved = _solved(eta, log_kappa)

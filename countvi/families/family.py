@@ -64,6 +64,10 @@ class Family:
         in_kappa = at[3] - at[4] if self.has_kappa else np.zeros(len(y))
         return np.array([at[0], (at[1] - at[2]) / (2 * _STEP), in_kappa / (2 * _STEP)])
 
+    def derivatives_and_zero(self, y: Array, *given: Array) -> tuple[Array, Array]:
+        """`derivatives` at y and at 0, which truncation needs."""
+        return self.derivatives(y, *given), self.derivatives(np.zeros(len(y)), *given)
+
     def saturated(self, y: Array, log_kappa: Array) -> Array:
         """A part of the log density that is free of η and of the trials, and 0 at y = 0; then its
         derivative in log κ: shape (2, n). A fit computes it once for each distinct count."""

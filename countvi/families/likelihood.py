@@ -221,13 +221,14 @@ class Likelihood:
     def _count_terms(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         """As `Family.derivatives`, with the truncation, and all that depends on a modelled κ."""
         family = self.family
-        held = np.maximum(eta, family.least_eta) if self.lacks_zeros else eta
-        terms = family.derivatives(y, held, log_kappa, trials)
+        if self.lacks_zeros:
+            held = np.maximum(eta, family.least_eta)
+            terms, at_zero = family.derivatives_and_zero(y, held, log_kappa, trials)
+            _truncate(eta, held, at_zero, terms)
+        else:
+            terms = family.derivatives(y, eta, log_kappa, trials)
         if self.dispersion:
             terms[::2] += family.saturated(y, log_kappa)
-        if self.lacks_zeros:
-            at_zero = family.derivatives(np.zeros(len(y)), held, log_kappa, trials)
-            _truncate(eta, held, at_zero, terms)
         return terms
 
 

@@ -10,7 +10,7 @@ from countvi.arrays import Array, Codes
 from countvi.families.family import Family, held_mean
 from countvi.families.likelihood import Likelihood
 from countvi.families.logistic import normal_density
-from countvi.families.summation import LARGEST_COUNT, resolution
+from countvi.families.summation import LARGEST_COUNT, is_open, resolution
 from countvi.numerics.compiler import kernel
 
 # Gauss-Hermite nodes that keep the error of a probability near 1e-4, by the ratio of the sd of η
@@ -151,7 +151,7 @@ class CountMixture:
         place = centre + np.where(holds, 3 * np.log(root), target * run)
         run = np.where(holds, np.sqrt(variance) / root, run)
         last, step = np.full((2, self.n_rows), np.nan), 0
-        while (active := active & (high - low > resolution(low)) & (low < LARGEST_COUNT)).any():
+        while (active := active & is_open(low, high)).any():
             y = _next_count(place, low, high, bisect=step > _SECANT_STEPS and step % 2 == 1)
             reached = self.cdf(y, active)
             enough = reached >= level

@@ -46,9 +46,14 @@ def least_count(survival: Callable[[Array, Array], Array], chance: Array, guess:
     while len(at):
         beyond = survival(y, at) > chance[at]
         low[at[beyond]], high[at[~beyond]] = y[beyond], y[~beyond]
-        at = at[(high[at] - low[at] > resolution(low[at])) & (low[at] < LARGEST_COUNT)]
+        at = at[is_open(low[at], high[at])]
         y = np.floor(np.where(np.isinf(high[at]), 2 * low[at] + 1, (low[at] + high[at]) / 2))
     return np.minimum(high, LARGEST_COUNT)
+
+
+def is_open(low: Array, high: Array) -> Array:
+    """Whether a search goes on. Rounding can leave a bracket just over one `resolution` wide."""
+    return (high - low > 1.5 * resolution(low)) & (low < LARGEST_COUNT)
 
 
 def resolution(count: Array) -> Array:

@@ -59,3 +59,9 @@ def test_quantiles_of_huge_counts_follow_their_limits():
     assert_allclose(quantile("compois", 0) - 1e10, score * 1e5 / np.sqrt(2), rtol=1e-3)
     assert_allclose(quantile("poisson", 0.2), 1e10 * np.exp(0.2 * score), 1e-6)
     assert_allclose(quantile("negbin", 0), stats.gamma(2).ppf(0.95) * 1e10 / 2, 1e-6)
+
+
+def test_the_search_ends_for_counts_that_floats_cannot_tell_apart():
+    eta = np.linspace(40, 400, 200)
+    found = single(Likelihood(FAMILIES["poisson"], truncated=True), eta, 5, 0).quantiles([0.975])
+    assert_allclose(np.log(found[0]), eta + 5 * stats.norm.ppf(0.975), atol=0.01)

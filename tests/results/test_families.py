@@ -193,3 +193,13 @@ def test_a_truncated_kappa_that_runs_to_zero_still_predicts_the_counts():
 def test_counts_wider_than_geometric_send_compois_to_the_negative_binomial():
     y = counts(np.random.default_rng(0), np.ones(400), 0.4)
     assert "family='negbin'" in notes(countvi.glmm("y ~ 1", {"y": y}, family="compois"))
+
+
+@pytest.mark.parametrize("hurdle", [None, "~ s(t, k=5)"])
+def test_only_the_part_with_too_small_a_basis_is_blamed(hurdle):
+    rng = np.random.default_rng(0)  # the checks must not reuse these numbers
+    t = rng.random(3000)
+    y = counts(rng, np.sin(3 * t), 5) + bool(hurdle)
+    y *= rng.random(3000) > expit(2 * np.sin(40 * t)) * bool(hurdle)
+    said = notes(countvi.glmm("y ~ s(t, k=5)", {"y": y, "t": t}, hurdle=hurdle))
+    assert said.count("may be too small") == said.count("too small for hurdle~s(t)") == bool(hurdle)

@@ -9,7 +9,7 @@ from countvi.arrays import Array
 from countvi.data.notes import listed
 from countvi.design import Smooth
 from countvi.results.diagnostics.dispersion import dispersion_checks, no_overdispersion
-from countvi.results.diagnostics.holdout import Holdout, thinned, typical_log_kappa
+from countvi.results.diagnostics.holdout import Holdout, own_stream, thinned, typical_log_kappa
 from countvi.results.estimates import edf
 from countvi.results.fit import Fit, weights_of
 from countvi.results.predictive import trials_of
@@ -35,12 +35,16 @@ def row_checks(fit: Fit) -> Iterator[str]:
     yield from dispersion_checks(fit, holdout)
     yield from _zeros(holdout)
     if smooths := training.design.smooths:
-        residuals = holdout.uniform(np.random.default_rng(0), weights_of(sample)) - 0.5
+        residuals = holdout.scores  # each part has its own, so that one misfit blames one part
+        if len(posterior.layout.parts) == 1:
+            residuals = holdout.uniform(own_stream(0), weights_of(sample))[None] - 0.5
         used = edf(fit).to_dict()
         for smooth in smooths:
             values = [column[at] for column in training.smooth_values[smooth.name]]
             room = room_to_grow(training.design.layout, len(smooth.curves))
-            yield from _small_basis(smooth, values, residuals, weights_of(sample), used, room)
+            yield from _small_basis(
+                smooth, values, residuals[smooth.part], weights_of(sample), used, room
+            )
 
 
 def checks_without_rows(fit: Fit) -> Iterator[str]:

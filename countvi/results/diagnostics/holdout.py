@@ -16,6 +16,7 @@ from countvi.model.rows import Rows
 from countvi.numerics.threads import numerics
 from countvi.posterior.marginals import Predictors
 from countvi.posterior.posterior import Posterior
+from countvi.results.arguments import Seed
 from countvi.results.comparison.own_effects import OwnEffects
 from countvi.results.fit import blocks, weights_of
 from countvi.results.predictive import (
@@ -85,13 +86,18 @@ class Holdout:
         return np.clip(below + place * (upto - below), _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)
 
 
+def own_stream(seed: Seed) -> np.random.Generator:
+    """Not the seed's own, whose numbers may be those that a predictor was simulated from."""
+    return np.random.default_rng(np.random.default_rng(seed).integers(2**63))
+
+
 def thinned(rows: Rows, most: int) -> tuple[Array, Rows]:
     """Positions and rows of a fixed random sample of about `most` observations, or of them all."""
     weights = weights_of(rows)
     if len(rows) <= most or weights.sum() <= most:
         return np.arange(len(rows)), rows
     copies = np.ceil(np.minimum(weights, 1e15)).astype(np.int64)
-    kept = np.random.default_rng(0).binomial(copies, most / weights.sum())
+    kept = own_stream(0).binomial(copies, most / weights.sum())
     at = np.flatnonzero(kept)
     return at, replace(rows[at], weights=weights[at] * kept[at] / copies[at])
 

@@ -12,7 +12,7 @@ from countvi.errors import DataError
 from countvi.model.rows import Rows
 from countvi.results.arguments import Seed
 from countvi.results.diagnostics.autocorrelation import Timeline, autocorrelations
-from countvi.results.diagnostics.holdout import Holdout, thinned
+from countvi.results.diagnostics.holdout import Holdout, own_stream, thinned
 from countvi.results.fit import Fit, weights_of
 from countvi.results.plots import canvas
 from countvi.results.plots.canvas import COLOUR, GREY, plain
@@ -36,7 +36,7 @@ def plot_diagnostics(
     rows = (target := fit.target(data, offset, exposure, trials, response=True)).rows
     if not weights_of(rows).sum():
         raise DataError("The data has no complete rows to plot.")
-    rng = np.random.default_rng(seed)
+    rng = own_stream(seed)
     has_room = time is not None or ax is None or np.size(np.array(ax, object)) > 3
     timeline = Timeline.of(fit, data, target, time) if has_room else None
     figure, axes = canvas.panels(3 + bool(timeline), ax, (3.7, 3.3))
