@@ -203,3 +203,26 @@ def test_only_the_part_with_too_small_a_basis_is_blamed(hurdle):
     y *= rng.random(3000) > expit(2 * np.sin(40 * t)) * bool(hurdle)
     said = notes(countvi.glmm("y ~ s(t, k=5)", {"y": y, "t": t}, hurdle=hurdle))
     assert said.count("may be too small") == said.count("too small for hurdle~s(t)") == bool(hurdle)
+
+
+def test_the_intervals_of_closely_known_zeros_are_those_of_the_draws():
+    data = simulated(FAMILIES["negbin"], 6000, zi=True).assign(h=np.arange(6000) % 600)
+    check_intervals(countvi.glmm("y ~ x + (1 | h)", data, zi="~ 1"), data[:3].assign(h=[0, 1, -1]))
+
+
+class Handmade(countvi.Family):
+    name, has_kappa = "handmade", True
+
+    def log_density(self, y, eta, log_kappa, trials):
+        return stats.nbinom.logpmf(y, np.exp(log_kappa), expit(log_kappa - eta))
+
+
+def test_a_family_from_outside_matches_the_compiled_one_and_can_be_saved(tmp_path):
+    (compiled, data), own = fitted("negbin zi"), fitted("negbin zi", family=Handmade())[0]
+    own.save(tmp_path / "fit")
+    own = countvi.load(tmp_path / "fit", context={"handmade": Handmade()})
+    assert_allclose(own.params, compiled.params, atol=0.02)
+    ours, theirs = (fit.get_prediction(data[:5]).summary_frame() for fit in (own, compiled))
+    assert_allclose(ours.filter(like="mean"), theirs.filter(like="mean"), rtol=0.03)
+    assert_allclose(ours.obs_ci_upper, theirs.obs_ci_upper, atol=1)
+    assert "zero-inflated handmade regression" in str(own.summary())
