@@ -91,9 +91,9 @@ def headline(results):
         )
         accuracy.append(f"Of {n:,} random hard problems, {errors} failed and {warned} warned.")
     races = [row for row in rows(RACES) if isinstance(row.get(RATIO), float)]
-    chosen = [row for row in rows("million insteval slopes") if row in races]
     if races:
         wins, worst = sum(row[RATIO] > 1 for row in races), min(races, key=lambda row: row[RATIO])
+        chosen = [row for row in rows("million insteval slopes") if row in races and row != worst]
         speed.append(f"It is the faster in {wins} of {len(races)} timed comparisons with peers.")
         for row in [*chosen, worst]:
             lead = "Its worst is " if len(speed) > len(chosen) else ""

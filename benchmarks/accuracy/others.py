@@ -1,4 +1,4 @@
-"""Tables from the scripts on terms and on stress."""
+"""Tables from the scripts on terms, stress and simulation-based calibration."""
 
 from collections import Counter
 from itertools import islice
@@ -16,6 +16,23 @@ def forecasts(options):
 def tensor_deviance(options):
     for row in islice(terms.against_mgcv(), options.size(None, 1)):
         yield {"case": row["case"], "deviance ÷ mgcv's": f"{row['deviance ratio']:.3f}"}
+
+
+def sbc(options):
+    from benchmarks.sbc import run
+
+    found = run(options.repeats(100))
+    n_tests = sum(map(len, found["p_values"].values()))
+    for model, own in found["p_values"].items():
+        worst = min(own, key=own.get)
+        yield {
+            "model": model,
+            "data sets": found["replicates"],
+            "parameters": len(own),
+            "least uniform": f"`{worst}`",
+            "its p-value": own[worst],
+            "adjusted": min(own[worst] * n_tests, 1.0),
+        }
 
 
 def tally(models, fitter, outcomes):

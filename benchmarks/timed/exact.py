@@ -52,7 +52,8 @@ def with_numpyro(formula, data):
     training, block = learn(formula, data), 500
     arguments = training.design.layout, training.rows.part, Priors(), False
     kernel = NUTS(nuts.model, init_strategy=init_to_median)
-    state, starting = timed(kernel.init, jax.random.key(0), block, None, arguments, {})
+    start = jax.jit(lambda key: kernel.init(key, block, None, arguments, {}))
+    state, starting = timed(start, jax.random.key(0))
 
     def step(state, _):
         state = kernel.sample(state, arguments, {})
