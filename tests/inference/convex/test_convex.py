@@ -15,7 +15,7 @@ from countvi.design import learn
 from tests import paper
 from tests.data import frame, log_kappa
 
-SHARED = Path(__file__).parents[2] / "shared"
+SHARED = Path(__file__).parents[4] / "shared"
 ATOMS = np.geomspace(1, 12, 12)
 
 

@@ -18,7 +18,7 @@ from countvi.inference.hyperparameters import integration
 from countvi.passes.sources import Partitions
 from tests.data import distance, frame, log_kappa
 
-SCORER = Path(__file__).parents[2] / "shared" / "tools" / "score.py"
+SCORER = Path(__file__).parents[3] / "shared" / "tools" / "score.py"
 
 
 @pytest.mark.skipif(not SCORER.exists(), reason="the reference posteriors are not distributed")
@@ -158,7 +158,7 @@ def test_thirty_variances_are_integrated_well():
 
 
 def test_poor_integration_is_a_warning(monkeypatch):
-    monkeypatch.setattr(integration, "_normalised", lambda w: softmax(40 * np.arange(len(w))))
+    monkeypatch.setattr(integration.Integrand, "_checked", lambda *at: 40.0 * np.arange(len(at[2])))
     with pytest.warns(countvi.ConvergenceWarning, match="integration .* is poor"):
         fit = countvi.glmm("y ~ x + s(t)", frame())
     assert fit.convergence.warnings[-1] in " ".join(str(fit.summary()).split())
@@ -177,8 +177,8 @@ def test_running_out_of_iterations_is_never_silent(method):
 @pytest.mark.parametrize(
     ("options", "error", "says"),
     [
-        ({"family": "nb"}, ValueError, "'negbin' or 'poisson'"),
-        ({"method": "mcmc"}, ValueError, "'refined' or 'convex'"),
+        ({"family": "gamma"}, ValueError, "'negbin'.*'poisson'"),
+        ({"method": "mcmc"}, ValueError, "'refined', 'exact' or 'convex'"),
         ({"family": "poisson", "method": "convex"}, ValueError, "method='refined'"),
         ({"family": "poisson", "priors": countvi.Priors(kappa_atoms=2)}, ValueError, "no κ"),
         ({"priors": {"sigma_beta": 1}}, TypeError, "countvi.Priors"),
