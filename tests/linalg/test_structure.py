@@ -70,8 +70,10 @@ def test_every_factor_gives_the_dense_ones_intervals_of_sds(name):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_draws_and_saving_work_with_every_factor(name, tmp_path):
+def test_draws_and_saving_work_with_every_factor(name, tmp_path, monkeypatch):
     fit, data, _ = compared(name)
+    if name == "iterative":
+        monkeypatch.setattr(elimination, "MOST_WORK", 0)
     ours = summaries(fit)
     draws = np.asarray(fit.predict_draws(data[:300], "linear", draws=3000, seed=0))
     assert np.abs((draws.mean(0) - ours["rows"][0]) / ours["rows"][1]).max() < 0.1
@@ -79,6 +81,17 @@ def test_draws_and_saving_work_with_every_factor(name, tmp_path):
     fit.save(tmp_path / "fit")
     for kind, own in summaries(countvi.load(tmp_path / "fit")).items():
         assert_array_equal(own, ours[kind])
+
+
+def test_a_fit_that_gave_up_the_iterative_factor_is_loaded_without_it(tmp_path, monkeypatch):
+    data = table(600, n_g=200, n_h=150, mean=3.0)
+    work = encoded(CROSSED, data)[0].solver.elimination.work
+    monkeypatch.setattr(elimination, "MOST_WORK", work / 5)
+    assert not encoded(CROSSED, data)[0].solver.is_exact
+    fit = countvi.glmm(CROSSED, data)
+    assert fit._posterior.prior.solver.is_exact
+    fit.save(tmp_path / "fit")
+    assert_array_equal(summaries(countvi.load(tmp_path / "fit"))["g"], summaries(fit)["g"])
 
 
 @pytest.mark.parametrize(

@@ -138,12 +138,15 @@ def test_the_value_is_the_normalising_constant_and_a_proper_hyperprior(name, sig
 def test_a_matrix_has_the_huang_wand_prior(d):
     """It integrates to one, its sds are half-t with 2 degrees, and its correlations uniform."""
     penalty = CASES[f"unstructured {d}"][0]
-    proposal = stats.multivariate_t(np.zeros(penalty.n_terms), 1.2 * np.eye(penalty.n_terms), df=4)
-    points = qmc.Sobol(penalty.n_terms + 1, seed=0).random(2**17)
-    theta = stats.norm.ppf(points[:, 1:]) * np.sqrt(1.2 * 4 / stats.chi2.ppf(points[:, :1], 4))
-    theta = theta.clip(-12, 12)
-    constant = -penalty.count * np.log(covariance_root(theta).diagonal(0, 1, 2)).sum(1)
-    weights = np.exp(penalty.evaluate(theta)[1] - constant - proposal.logpdf(theta))
+    points = qmc.Sobol(penalty.n_terms + 1, seed=0).random(2**16)
+    noise = stats.norm.ppf(points[:, 1:]) * np.sqrt(4 / stats.chi2.ppf(points[:, :1], 4))
+    centre, shape = np.zeros(penalty.n_terms), np.eye(penalty.n_terms)
+    for _ in range(2):  # importance sampling, from a proposal that is then fitted to the weights
+        theta = (centre + noise @ np.linalg.cholesky(shape).T).clip(-12, 12)
+        constant = -penalty.count * np.log(covariance_root(theta).diagonal(0, 1, 2)).sum(1)
+        proposal = stats.multivariate_t.logpdf(theta, centre, shape, df=4)
+        weights = np.exp(penalty.evaluate(theta)[1] - constant - proposal)
+        centre, shape = np.average(theta, 0, weights), np.cov(theta.T, aweights=weights)
     assert weights.mean() == pytest.approx(1, abs=0.03)
     (sd, corr), weights = np.hsplit(penalty.reported(theta), [d]), weights / weights.sum()
     assert_allclose(weights @ (sd < SCALE), 2 * stats.t.cdf(1, 2) - 1, atol=0.015)

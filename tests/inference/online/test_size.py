@@ -16,9 +16,9 @@ def test_a_stream_too_large_for_memory_is_refused_first_and_left_as_it_was(monke
         patch.setattr(memory, "memory_limit", lambda: 1 << 28)
         patch.setattr(online, "find_mode", None)
         patch.setattr(online, "Growth", None)
-        with pytest.raises(countvi.DataError, match="too large.*GB"):
+        with pytest.raises(countvi.DataError, match=r"too large.*GB"):
             countvi.online(FORMULA, large)
-        with pytest.raises(countvi.DataError, match="too large.*GB"):
+        with pytest.raises(countvi.DataError, match=r"too large.*GB"):
             stream.update(large)
     assert stream.nobs == 400
     assert_array_equal(stream.result().conf_int(), before)
