@@ -98,7 +98,7 @@ def _coef_index(fit: Fit) -> pd.Index:
 
 
 @once
-def _variances(fit: Fit) -> tuple[Array, Array]:
+def _variances(fit: Fit) -> tuple[Array, ...]:
     layout = fit.design.layout
     if not layout.blocks and not layout.groups:
         return np.zeros((len(_OF_VARIANCES), 0)), np.zeros((len(_OF_VARIANCES), 0))

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from countvi.arrays import Array
+from countvi.arrays import Array, Codes
 from countvi.families.mixture import CountMixture
 from countvi.model.rows import Rows
 from countvi.numerics.threads import numerics
@@ -153,7 +153,7 @@ def _from_neighbours(
     posterior: Posterior, rows: Rows, alone: Array, mean: Array, covariance: Array, slopes: Array
 ) -> None:
     """Rewrites the rows that alone fix their time's or area's effect, given the other effects."""
-    every = [np.arange(kind.n_levels) for kind in posterior.layout.groups]
+    every: list[Codes] = [np.arange(kind.n_levels) for kind in posterior.layout.groups]
     drawn = posterior.draw(_NEIGHBOUR_DRAWS, np.random.default_rng(0), every)
     own = OwnEffects(posterior, drawn, rows)
     chosen = np.flatnonzero(alone & own.rows_with_one)

@@ -74,7 +74,7 @@ def draw_autocorrelation(ax: Axes, found: dict[str, Autocorrelation], timeline: 
     ax.set(xlabel=plain(f"lag in {timeline.name}{steps}", 36), ylabel="correlation")
     ax.use_sticky_edges = False
     low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.4 * (high - low))  # room for the legend
+    ax.set_ylim(low - 0.05 * (high - low), high + 0.4 * (high - low))  # room for the legend
     if found:
         ax.legend(frameon=False, fontsize="small", loc="upper right")
 
