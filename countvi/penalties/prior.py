@@ -23,6 +23,8 @@ class Prior:
     """P(θ) is a sum of fixed terms times `multipliers`. The fixed effects' is the last term, and
     its multiplier is 1. Leading axes are a batch."""
 
+    solver: Solver
+
     def __init__(self, layout: Layout, priors: Priors, sparsity: Sparsity) -> None:
         self.layout, self.priors = layout, priors
         blocks = list(block_penalties(layout, priors.s_sigma, sparsity.runs))
