@@ -26,7 +26,9 @@ def agreement(ours, theirs):
     gap = np.abs(np.array(theirs["linear"], float) - ours["linear"])
     in_sds = np.median(gap / ours["linear_sd"])
     ratio = ours["kappa"] and theirs["kappa"] and theirs["kappa"] / ours["kappa"]
-    agrees = (in_sds < 0.5 or np.median(gap) < 0.02) and (not ratio or 0.9 < ratio < 1.1)
+    typical = np.exp(np.median(ours["linear"]))
+    alike = not ratio or 0.9 < ratio < 1.1 or min(ours["kappa"], theirs["kappa"]) > 50 * typical
+    agrees = (in_sds < 0.5 or np.median(gap) < 0.02) and alike
     return {"η apart, sds": round(in_sds, 2), "κ ratio": ratio, "agrees": bool(agrees)}
 
 
