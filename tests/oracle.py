@@ -5,7 +5,9 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.linalg import null_space
+from threadpoolctl import threadpool_limits
 
 from countvi import Priors
 from countvi.design import learn
@@ -86,3 +88,10 @@ def design_of(structure, rows):
         for column, values in enumerate(group.values):
             out[kind.part, every, start + group.codes * kind.dimension + column] = values
     return out[..., np.argsort(structure.positions)]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_blas_thread():
+    """On a busy machine, BLAS's threads make small dense inverses thirty times slower."""
+    with threadpool_limits(1, "blas"):
+        yield
