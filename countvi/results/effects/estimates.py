@@ -161,7 +161,7 @@ class Estimates:
 
     def __repr__(self) -> str:
         table = self.summary_frame().to_string(
-            float_format="{:.4g}".format, na_rep="not estimable", max_rows=60
+            float_format=lambda x: f"{x:#.4g}".rstrip("."), na_rep="not estimable", max_rows=60
         )
         notes = [*self._notes, "Posterior medians, with 95% credible intervals."]
         return "\n".join([self._title[0].upper() + self._title[1:], table, *notes])
