@@ -52,16 +52,16 @@ def test_the_solver_sees_only_arrays():
 
 def test_the_public_names_are_those_of_the_api_page():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    documented = set(re.findall(r"^::: countvi\.(\w+)$", page, re.M))
+    documented = set(re.findall(r"^### countvi\.(\w+)$", page, re.M))
     assert documented == set(countvi.__all__) - {"__version__"}
 
 
 @pytest.mark.parametrize("name", ["Results", "Stream", "Prediction", "Estimates"])
 def test_the_public_members_are_those_of_the_api_page(name):
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    listed = re.search(rf"^\| `{name}` \| (.*) \|$", page, re.M)[1]
+    listed = re.findall(rf"^#### {name}\.(\w+)$", page, re.M)
     members = {m: v for m, v in inspect.getmembers(getattr(countvi, name)) if not m.startswith("_")}
-    assert set(re.findall(r"`(\w+)`", listed)) == set(members)
+    assert set(listed) == set(members)
     assert all(member.__doc__ for member in members.values())
 
 
