@@ -17,5 +17,7 @@ fit = countvi.glmm(
     "TICKS ~ s(HEIGHT, by=YEAR, k=8) + (1 | BROOD)", data("lme4", "grouseticks"), method="convex"
 )
 assert "kappa" in str(fit.summary())
+compiled = countvi.glmm("TICKS ~ s(HEIGHT) + (1 | BROOD)", data("lme4", "grouseticks"))
+assert compiled.converged
 az.plot_forest(fit.to_inference_data(seed=1), var_names=["beta"])
 print("ran from", countvi.__file__)
