@@ -47,9 +47,9 @@ def calls(fit):
 
 def measured(call):
     """Memory is traced in a second run, since tracing slows it."""
-    start = time.perf_counter()
+    start = time.process_time()
     call().summary_frame()
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     tracemalloc.start()
     call()
     peak = tracemalloc.get_traced_memory()[1]
@@ -58,7 +58,7 @@ def measured(call):
 
 
 def small(options):
-    """Seconds and added MB on 644 rows: 7 species at 23 sites, on 4 visits."""
+    """CPU seconds and added MB on 644 rows: 7 species at 23 sites, on 4 visits."""
     if options.salamanders:
         data = pd.read_csv(options.salamanders)
     else:
@@ -79,7 +79,7 @@ def small(options):
 
 
 def large(options):
-    """Seconds and added MB on many rows, with 4,000 draws."""
+    """CPU seconds and added MB on many rows, with 4,000 draws."""
     table = {}
     for name in MODELS:
         for text, call in calls(simulated(name, options.rows)).items():
