@@ -43,6 +43,8 @@ def not_numbers(name: str, labels: list[Any]) -> DataError:
         )
     elif example.strip().casefold() in _BLANKS:
         remedy = "Convert it with pd.to_numeric(column, errors='coerce'), or set na_values="
+    elif len(set(texts)) == 2 and not re.search(r"\d", "".join(texts)):
+        remedy = f"For a 0 or 1, compare it: data[{name!r}] == {max(texts)!r}"
     else:
         remedy = (
             "Read the file with decimal=, thousands= or na_values= set, or remove any units and "

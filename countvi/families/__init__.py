@@ -21,11 +21,19 @@ FAMILIES: dict[str, Family] = {
 }
 _SPELLINGS = dict.fromkeys(("nb", "nb2", "nbinom2"), "negbin")
 _SPELLINGS |= dict.fromkeys(("nb1", "nbinom1"), "negbin1")
+_HINTS = {
+    "quasipoisson": " With 'negbin1', too, the variance is a multiple of the mean.",
+    "quasibinomial": " 'betabinomial' allows for overdispersion.",
+    "bernoulli": " Use 'binomial', without trials.",
+}
 
 
 def family_named(family: str | Family) -> Family:
     if isinstance(family, Family):
         return family
     if not isinstance(family, str) or _SPELLINGS.get(family, family) not in FAMILIES:
-        raise ValueError(f"family must be one of {', '.join(map(repr, FAMILIES))}, not {family!r}.")
+        names = ", ".join(map(repr, FAMILIES))
+        raise ValueError(
+            f"family must be one of {names}, not {family!r}.{_HINTS.get(str(family), '')}"
+        )
     return FAMILIES[_SPELLINGS.get(family, family)]
