@@ -19,6 +19,12 @@ def mathml(match):
         r"<mi>(log|exp|tanh)</mi>", r'<mo lspace="0.1em" rspace="0.15em">\1</mo>', typeset
     )
     typeset = re.sub(r"<m[io]>(~|&#x0007E;)</m[io]>", "<mo>&#x0223C;</mo>", typeset)
+    # A prime is raised already, and as a superscript it all but vanishes.
+    typeset = re.sub(
+        r"<msup>(<mi>\w</mi>)<m[io]>&#x02032;</m[io]></msup>",
+        r"<mrow>\1<mi>&#x02032;</mi></mrow>",
+        typeset,
+    )
     return f'<{tag} class="maths">{typeset}</{tag}>'
 
 

@@ -59,8 +59,7 @@ fit.plot_diagnostics()
 
 # %%
 means = fit.means("HEIGHT", at={"HEIGHT": [500, 420]}, random_effects=False)
-print(means)
-print(means.pairs("ratio"))
+print(means, means.pairs("ratio"), sep="\n\n")
 
 # %% [markdown]
 # The higher chicks carry about a seventh as many ticks. For a chick from a brood and a place that
