@@ -397,6 +397,7 @@ class Results:
             at each of its values in `at`.
         scale
             ``"difference"``, or ``"ratio"``: for a number, exp of the slope of the log mean.
+            Probabilities also take ``"odds_ratio"``.
         by, at, data, grid, which, random_effects, exposure, offset, trials, draws, seed
             As in `means`.
 

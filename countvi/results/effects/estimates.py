@@ -34,6 +34,7 @@ class Estimates:
         varied: Sequence[str] = (),
         held: Sequence[str] = (),
         name: str = "all",
+        are_probabilities: bool = False,
     ) -> None:
         """`pairs` compares along the labels `varied`, or else along all but `held`. `name` is the
         label of a lone estimate that has no other."""
@@ -43,7 +44,7 @@ class Estimates:
         }
         self._labels = pd.DataFrame(plain or {None: [name]})
         self._draws, self._title, self._notes, self._scale = draws, title, tuple(notes), scale
-        every = list(self._labels)
+        self._are_probabilities, every = are_probabilities, list(self._labels)
         self._varied = list(varied) or [key for key in every if key not in held] or every
 
     @property
@@ -106,14 +107,14 @@ class Estimates:
         Parameters
         ----------
         scale
-            ``"difference"`` or ``"ratio"``.
+            ``"difference"``, ``"ratio"``, or for probabilities, ``"odds_ratio"``.
 
         Returns
         -------
         Estimates
             Labelled ``"a - b"`` or ``"a / b"``. The intervals are not adjusted for their number.
         """
-        check_choice("scale", scale, ("difference", "ratio"))
+        check_scale(scale, self._are_probabilities)
         if scale == "ratio" and (self._draws < 0).any():
             raise ValueError("Some of these estimates may be negative. Use scale='difference'.")
         within = self._labels.drop(columns=self._varied)
@@ -138,7 +139,7 @@ class Estimates:
             0, key, [f"{names[a]} {sign} {names[b]}" for a, b in zip(first, second, strict=True)]
         )
         draws = compared(self._draws[:, first], self._draws[:, second], scale)
-        title = f"{scale} of {self._title}"
+        title = f"{scale.replace('_', ' ')} of {self._title}"
         return Estimates(draws, labels, title=title, notes=self._notes, scale=scale, held=[key])
 
     def plot(self, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
@@ -172,8 +173,19 @@ class Estimates:
         return index if index.nlevels > 1 else index.get_level_values(0)
 
 
+def check_scale(scale: str, are_probabilities: bool) -> None:
+    check_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
+    if scale == "odds_ratio" and not are_probabilities:
+        raise ValueError(
+            "Only probabilities have odds: the means of a family with trials, or which='zero'. "
+            "Use scale='ratio' or 'difference'."
+        )
+
+
 def compared(first: Array, second: Array, scale: str) -> Array:
     with np.errstate(all="ignore"):
+        if scale == "odds_ratio":
+            first, second = first / (1 - first), second / (1 - second)
         return np.asarray(first - second if scale == "difference" else first / second)
 
 

@@ -5,8 +5,7 @@ from math import prod
 import numpy as np
 
 from countvi.memory import check_memory
-from countvi.results.arguments import check_choice
-from countvi.results.effects.estimates import Estimates, compared
+from countvi.results.effects.estimates import Estimates, check_scale, compared
 from countvi.results.effects.population import Columns, crossed, taken
 from countvi.results.effects.request import Request, names_in
 from countvi.results.effects.slopes import either_side, jumping_transform
@@ -17,11 +16,12 @@ def means(request: Request) -> Estimates:
     scenarios, grid = request.scenarios(request.names), _grid(request, values)
     draws = scenarios.means(_settings(grid), request.draws, request.seed)
     cells, varied = scenarios.population.labels, names_in(request.variables)
-    return request.estimates(draws, grid, cells, title=request.title, varied=varied)
+    options = {"varied": varied, "are_probabilities": request.is_probability}
+    return request.estimates(draws, grid, cells, title=request.title, **options)
 
 
 def effects(request: Request, scale: str) -> Estimates:
-    check_choice("scale", scale, ("difference", "ratio"))
+    check_scale(scale, request.is_probability)
     if not isinstance(name := request.variables, str):
         raise ValueError(f"effects takes the name of one variable, not {name!r}. Use by= for more.")
     if scale == "ratio" and request.which == "linear":
@@ -41,7 +41,7 @@ def _against_first(request: Request, name: str, scale: str) -> Estimates:
     draws = scenarios.means(_settings(_grid(request, values)), request.draws, request.seed)
     by_level, cells = draws.reshape(len(draws), len(levels), -1), scenarios.population.labels
     draws = compared(by_level[:, 1:], by_level[:, :1], scale).reshape(len(draws), -1, len(cells))
-    title = f"{scale} of {request.title}, against {name} = {levels.iloc[0]}"
+    title = f"{scale.replace('_', ' ')} of {request.title}, against {name} = {levels.iloc[0]}"
     grid = crossed(values | {name: levels.iloc[1:]})
     return request.estimates(draws, grid, cells, title=title, scale=scale, held=[name])
 
@@ -65,10 +65,8 @@ def _slopes(request: Request, name: str, scale: str) -> Estimates:
         change = compared(draws[:, 1::2], draws[:, ::2], scale)
         draws = change / step if scale == "difference" else np.exp(np.log(change) / step)
     unit = "day" if request.seen(name).kind in ("dates", "durations") else "unit"
-    title, cells = (
-        f"{scale} of {request.title}, for a {unit} of {name}",
-        scenarios.population.labels,
-    )
+    title = f"{scale.replace('_', ' ')} of {request.title}, for a {unit} of {name}"
+    cells = scenarios.population.labels
     return request.estimates(draws, grid, cells, title=title, scale=scale, name=name)
 
 

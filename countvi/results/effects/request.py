@@ -180,8 +180,12 @@ class Request:
     @property
     def title(self) -> str:
         title = _TITLES[self.which].format(self.fit.design.response)
-        is_share = self.fit.posterior.likelihood.family.has_trials and "mean" in title
-        return title + " (a proportion)" * is_share
+        return title + " (a proportion)" * (self.is_probability and self.which != "zero")
+
+    @property
+    def is_probability(self) -> bool:
+        has_trials = self.fit.posterior.likelihood.family.has_trials
+        return self.which == "zero" or (has_trials and self.which in ("mean", "conditional"))
 
     @cached_property
     def _slope_columns(self) -> list[str]:

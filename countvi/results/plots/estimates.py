@@ -43,11 +43,12 @@ def plot_estimates(table: pd.DataFrame, title: str, scale: str | None, ax: Any) 
         shown = np.arange(0, len(ticks), -(-len(ticks) // _MOST_NAMED))
         ax.set_yticks(shown, [plain(_text(ticks[at]), canvas.LINE) for at in shown])
         ax.set_ylim(len(ticks) - 0.5, -0.5)
+    is_ratio = scale not in (None, "difference")
     if scale is not None:
         line = ax.axhline if any(long) else ax.axvline
-        line(float(scale == "ratio"), color=canvas.GREY, linewidth=0.8, linestyle="--", zorder=0)
+        line(float(is_ratio), color=canvas.GREY, linewidth=0.8, linestyle="--", zorder=0)
     ends = table.to_numpy()[np.isfinite(table.to_numpy())]
-    if scale == "ratio" and len(ends) and 0 < 10 * min(ends.min(), 1) < max(ends.max(), 1):
+    if is_ratio and len(ends) and 0 < 10 * min(ends.min(), 1) < max(ends.max(), 1):
         (ax.set_yscale if any(long) else ax.set_xscale)("log")
         wide = ends.max() > 300 * ends.min()
         axis.set_major_locator(ticker.LogLocator(subs=(1,) if wide else (1, 2, 5)))
