@@ -67,7 +67,13 @@ def _slopes(request: Request, name: str, scale: str) -> Estimates:
     unit = "day" if request.seen(name).kind in ("dates", "durations") else "unit"
     title = f"{scale.replace('_', ' ')} of {request.title}, for a {unit} of {name}"
     cells = scenarios.population.labels
-    return request.estimates(draws, grid, cells, title=title, scale=scale, name=name)
+    remarks, seen = [], request.seen(name).values
+    if seen is not None and seen.dtype.kind in "iuf" and sorted(seen) == [0, 1]:
+        remarks.append(
+            f"This is a slope, though {name} is only 0 or 1. For the step between them, use\n"
+            f"means({name!r}, at={{{name!r}: [1, 0]}}).pairs(), or make it a factor."
+        )
+    return request.estimates(draws, grid, cells, *remarks, title=title, scale=scale, name=name)
 
 
 def _no_slope(name: str, cause: str) -> ValueError:

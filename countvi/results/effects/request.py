@@ -143,7 +143,7 @@ class Request:
         return Scenarios(self.fit, self.usage, rows, quantity, extras, offsets, is_balanced)
 
     def estimates(
-        self, draws: Array, grid: Columns, cells: pd.DataFrame, **options: Any
+        self, draws: Array, grid: Columns, cells: pd.DataFrame, *remarks: str, **options: Any
     ) -> Estimates:
         """From draws of shape (draws, the rows of `grid`, cells)."""
         places = np.indices(draws.shape[1:]).reshape(2, -1)
@@ -167,6 +167,7 @@ class Request:
                 else others
             )
             notes.append(f"Group effects are {state}.")
+        notes += remarks
         flat = draws.reshape(len(draws), -1)
         if lost := int(np.isnan(flat).all(0).sum()):
             warn(

@@ -87,3 +87,13 @@ def test_the_odds_ratio_of_a_slope_is_exp_of_its_coefficient():
     assert_allclose(np.log(found.iloc[0, 1:]), ends, atol=0.1 * fit.bse["hurdle~x"])
     with pytest.raises(ValueError, match="Only probabilities have odds"):
         fit.effects("x", scale="odds_ratio")
+
+
+def test_the_slope_in_an_indicator_points_to_its_step():
+    data = frame(1500).assign(on=lambda data: 1 * (data.f == "c"))
+    fit = countvi.glmm("y ~ x + on", data, family="poisson")
+    assert "means('on', at={'on': [1, 0]}).pairs()" in repr(fit.effects("on", draws=50))
+    assert "0 or 1" not in repr(fit.effects("x", draws=50))
+    peer = smf.poisson("y ~ x + on", data).fit(disp=0).get_margeff(dummy=True)
+    step = fit.means("on", at={"on": [1, 0]}).pairs().summary_frame().estimate.iloc[0]
+    assert step == pytest.approx(peer.margeff[1], abs=0.1 * peer.margeff_se[1])
