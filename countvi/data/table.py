@@ -10,7 +10,7 @@ import numpy as np
 
 from countvi.arrays import Array
 from countvi.data.column import Column
-from countvi.data.frames import Frame
+from countvi.data.frames import Frame, no_such_column
 from countvi.data.scope import Scope, as_numbers
 from countvi.errors import DataError
 from countvi.formula import Expression
@@ -63,7 +63,8 @@ class Table:
             raise DataError(
                 f"The response {name!r} has fractional values, such as {y[fractional][0]}, but "
                 "counts are whole numbers. For a rate, give the count as the response, and its "
-                "denominator as exposure= or offset(log(...))."
+                "denominator as exposure= or offset(log(...)). For a proportion, give the "
+                "successes, with family='binomial' and their totals as trials=."
             )
         return whole
 
@@ -105,6 +106,11 @@ def read_table(
     titles = {role: title_of(role, given) for role, given in extras.items()}
     for role, given in extras.items():
         title = titles[role]
+        if title is given and given not in frame.names:
+            raise DataError(
+                f"{no_such_column(given, frame.names, frame.index)} It is the column of {role}=, "
+                "which may also be given as a number or an array."
+            )
         columns[title] = frame.read(given) if title is given else frame.fitted_to_rows(given, title)
     gaps = {name: column.missing for name, column in columns.items() if column.missing is not None}
     if "weights" in extras and not keep_weightless:

@@ -69,12 +69,17 @@ def _parse(
 
 
 def _response(reader: "_Reader", end: int) -> Expression:
+    for at in reader.outside_brackets(0, end):
+        if reader.text[at] == "|":
+            message = "The response takes no bar. Use trials=, exposure=, weights= or truncated=."
+            raise error_at(reader.text, at, message)
     match reader.plain_terms(0, end, intercept=False):
         case [(response,)] if response.names and response.function != "C":
             return response
     raise FormulaError(
         f"The response {reader.text[:end].strip()!r} must be one column of counts. Put an odd "
-        "name in backticks, and a sum in I(). For a rate, give the counts and exposure=."
+        "name in backticks, and a sum in I(). For a rate, give the counts and exposure=; for a "
+        "proportion, the successes and trials=."
     )
 
 
@@ -211,7 +216,10 @@ class _Reader:
         if text[at] == "(":
             return self._bracket(at, close), close + 1
         if text[at] == "|":
-            message = "A bar needs brackets round it and its terms, as in y ~ x + (1 | group)."
+            message = (
+                "A bar needs brackets round it and its terms, as in y ~ x + (1 | group). For a "
+                "model of the zeros, use zi='~ z' or hurdle='~ z'."
+            )
         else:
             message = f"Unexpected {text[at]!r}. Put a name in backticks, or a calculation in I()."
         raise error_at(text, at, message)

@@ -202,3 +202,19 @@ def test_levels_that_rest_on_the_prior_are_named(in_a, others, options, expected
     notes = learned("y ~ f", data, **options).notes
     assert len(notes) == len(expected) == len(recwarn)
     assert all(text in note for text, note in zip(expected, notes, strict=True))
+
+
+def test_a_proportion_as_the_response_points_to_trials():
+    with pytest.raises(DataError, match="totals as trials="):
+        countvi.glmm("y ~ 1", {"y": [0.5, 0.25], "n": [2, 4]}, family="binomial", weights="n")
+
+
+@pytest.mark.parametrize("role", ["trials", "exposure", "offset"])
+def test_new_rows_without_the_column_of_an_option_name_the_option(role):
+    data, new = {"y": [1, 0, 2, 3], "x": [1, 2, 3, 4], "n": [3, 4, 3, 4]}, {"x": [2]}
+    family = "binomial" if role == "trials" else "poisson"
+    fit = countvi.glmm("y ~ x", data, family=family, **{role: "n"})
+    with pytest.raises(DataError, match=f"no column 'n'.*column of {role}="):
+        fit.get_prediction(new)
+    given = fit.get_prediction(new, **{role: 3}).summary_frame()
+    assert_allclose(given, fit.get_prediction(new | {"n": [3]}).summary_frame())
