@@ -82,7 +82,8 @@ def test_odds_ratios_are_those_of_emmeans():
 
 def test_the_odds_ratio_of_a_slope_is_exp_of_its_coefficient():
     fit = countvi.glmm("y ~ x", frame(1500), family="poisson", hurdle="~ x")
-    found = fit.effects("x", scale="odds_ratio", which="zero", draws=20_000).summary_frame()
+    options = {"which": "zero", "at": {"x": 0.5}, "draws": 20_000}
+    found = fit.effects("x", scale="odds_ratio", **options).summary_frame()
     ends = fit.conf_int().loc["hurdle~x"]
     assert_allclose(np.log(found.iloc[0, 1:]), ends, atol=0.1 * fit.bse["hurdle~x"])
     with pytest.raises(ValueError, match="Only probabilities have odds"):
