@@ -110,6 +110,7 @@ def _columns(fit: Fit, effect: Effect, points: Points, held: Collection[str]) ->
         return None
     if any(unset(v) or v.name in held for v in _variables(moving)):
         return _crossed(fit, effect, points, [v for v in effect.variables if not moves(v)])
+    mean: Array | None
     if effect.smooth and effect.smooth.by_levels is not None and free == [effect.pieces[0]]:
         # The levels share a basis, so their averages add up to its average over all rows.
         mean = _means(fit, effect.part)[effect.at].reshape(-1, effect.smooth.k).sum(0)
