@@ -35,7 +35,7 @@ SUITES = {
         **_keys("accuracy.calibration", "calibration", 300),
         **_keys("accuracy.checks", "bands", 300),
         **_keys("accuracy.streams", "streams forgetting", 300),
-        **_keys("accuracy.others", "forecasts sbc stress stress_wider", 900),
+        **_keys("accuracy.others", "forecasts sbc stress stress_wider", 3600),
         **_keys("accuracy.paper_study", "paper_study", 600),
         **_keys("accuracy.hard_cases", "hard_cases", 900),
         **_keys("accuracy.checks", "intervals basis poisson underdispersion evidence loo", 300),

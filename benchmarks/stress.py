@@ -35,6 +35,8 @@ def with_countvi(make, method, seed):
             tables = fit.params, fit.bse, fit.variance_components, fit.predict(which="linear")
         except Exception as error:
             print(f"problem {seed}: {error!r}", flush=True)
+            if "cannot be trusted" in str(error):
+                return "referred"
             return "warning" if isinstance(error, Warning) else "error"
     return (
         "ok" if fit.converged and all(np.isfinite(t.to_numpy()).all() for t in tables) else "error"

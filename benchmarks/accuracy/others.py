@@ -41,8 +41,13 @@ def tally(models, fitter, outcomes):
         "models": models,
         "fitted by": fitter,
         "problems": counts.total(),
-        "errors": counts.total() - counts["ok"] - counts["warning"] - counts["timed out"],
+        "errors": counts.total()
+        - counts["ok"]
+        - counts["warning"]
+        - counts["referred"]
+        - counts["timed out"],
         "warnings": counts["warning"],
+        'sent to `method="exact"`': counts["referred"],
         "timed out": counts["timed out"],
     }
 

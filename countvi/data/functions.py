@@ -75,7 +75,7 @@ def apply(function: np.ufunc, /, *arguments: Any, **options: Any) -> Any:
     return function(*map(numbers, arguments))
 
 
-def compare(operator: ast.cmpop, left: Any, right: Any) -> Any:
+def comparison(operator: ast.cmpop, left: Any, right: Any) -> Any:
     if is_text(left) != is_text(right):
         raise NotNumbers("text cannot be compared with numbers")
     if isinstance(operator, ast.In | ast.NotIn):
@@ -109,7 +109,7 @@ ROW_WISE: dict[str, Callable[..., Any]] = {
     "np.where": _where,
     "np.clip": _clip,
     "np.round": lambda x, decimals=0: np.round(numbers(x), decimals),
-    "np.isin": lambda x, values: compare(ast.In(), x, values),
+    "np.isin": lambda x, values: comparison(ast.In(), x, values),
     "np.digitize": lambda x, bins, right=False: np.digitize(numbers(x), list(bins), right),
 }
 

@@ -121,7 +121,9 @@ class Scope:
                 return reduce(OPERATORS[type(operator)], map(functions.numbers, of(*values)))
             case ast.Compare(left, operators, others):
                 pairs = zip(operators, pairwise([left, *others]), strict=True)
-                tests = (functions.compare(op, *self._alike(two, columns, op)) for op, two in pairs)
+                tests = (
+                    functions.comparison(op, *self._alike(two, columns, op)) for op, two in pairs
+                )
                 return reduce(np.logical_and, tests)
         assert isinstance(node, ast.Call)
         return self._call(node, columns)

@@ -8,7 +8,7 @@ from scipy.special import expit
 from countvi.arrays import Array
 from countvi.families.family import CompiledFamily, Family, Sites
 from countvi.families.logistic import logistic_moments, softplus
-from countvi.families.quadrature import LARGEST_ETA, WIDEST_LOG_KAPPA, integrate
+from countvi.families.quadrature import LARGEST_ETA, WIDEST_LOG_KAPPA, quadrature_sites
 from countvi.families.summation import flattened
 from countvi.numerics.compiler import kernel
 from countvi.numerics.elementary import expm1, log
@@ -98,7 +98,7 @@ class Likelihood:
             rows = np.flatnonzero(y) if self.zeros == "hurdle" else np.arange(len(y))
         kappa_part, zero_part = (parts - 1) * self.dispersion, int(self.zeros == "zi")
         bend = bool(bend and self.has_kappa)
-        integrate(self._count_terms, rows, data, kappa_part, zero_part, bend, out)
+        quadrature_sites(self._count_terms, rows, data, kappa_part, zero_part, bend, out)
         if self.zeros:
             moments = logistic_moments(mean[1], covariance[1, 1])
             _add_logistic_sites(y, mean[1], moments, self.zeros == "hurdle", *out)

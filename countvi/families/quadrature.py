@@ -29,7 +29,7 @@ _JITTER, _LEAST_JITTER = 1e-10, 1e-16
 WIDEST_LOG_KAPPA, LARGEST_ETA = 100.0, 300.0  # so that no product of them overflows
 
 
-def integrate(
+def quadrature_sites(
     terms: Callable[[Array, Array, Array, Array], Array],
     rows: Array,
     data: tuple[Array, ...],

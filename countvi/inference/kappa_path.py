@@ -45,7 +45,8 @@ class KappaPath:
     def __init__(self, atoms: list[Atom], centre: Array) -> None:
         atoms = sorted(atoms, key=lambda atom: atom.log_kappa)
         self.centre = centre
-        self.converged = all(atom.converged for atom in atoms)
+        least = max(atom.value for atom in atoms) - _NEGLIGIBLE
+        self.converged = all(atom.converged or atom.value < least for atom in atoms)
         self.log_kappas = np.array([atom.log_kappa for atom in atoms])
         self.values, self.slopes, self.gaps = np.array([(a.value, a.slope, a.gap) for a in atoms]).T
         self.thetas = np.stack([atom.position.theta for atom in atoms])

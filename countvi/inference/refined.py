@@ -26,6 +26,7 @@ _WANTED, _LEAST_EFFECTIVE, _MOST_THINNING = 400, 200, 4
 _MOST_ROWS, _MOST_COEFFICIENTS = 10_000, 3_000  # for a correction; it takes tens of seconds there
 # Of the nodes: the share whose sites may make no distribution, and how many must be effective.
 _MOST_LOST, _FEWEST_NODES = 0.02, 50
+_ROWS_A_DRAW = 3_000  # times the thinning; more rows than this make a longer run too slow
 _REMEDY = "Fit it with method='exact', or simplify the model's other parts."
 
 
@@ -48,7 +49,8 @@ def fit_refined(
         ):
             return _warned(fit, f"The default method cannot be trusted here: {cause}. {_REMEDY}")
         target, rng = Target(elbo, source.sweeps.part, fit, path), np.random.default_rng(0)
-        out = sample(target, fit, (_CHAINS, _LENGTH), rng, elbo.count_pass, _WANTED, _MOST_THINNING)
+        thinning = min(_MOST_THINNING, _ROWS_A_DRAW // len(source.sweeps.part.rows))
+        out = sample(target, fit, (_CHAINS, _LENGTH), rng, elbo.count_pass, _WANTED, thinning)
     name, effective = slowest(out)
     out = replace(out, record=replace(out.record, passes=elbo.passes, effective_nodes=effective))
     if effective >= _LEAST_EFFECTIVE:
@@ -69,6 +71,8 @@ def _doubt(fit: Mixture, lost: float) -> str | None:
         along = to_beta @ (covariance @ directions.combinations[worst])[: to_beta.shape[1]]
         name = layout.fixed_names[np.abs(along / fit.fixed().sd).argmax()]
         return f"the posterior of {name} is far from Normal"
+    if not fit.record.converged and fit.record.reason != "iterations":
+        return "its ascent stalled"
     if lost > _MOST_LOST or fit.record.effective_nodes < _FEWEST_NODES < fit.record.nodes / 2:
         return "the likelihood is far from Normal at some values of the variances"
     return None

@@ -23,7 +23,7 @@ _MOST_COPIED = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Selection:
     """Rows to compute something for, and where they stand in the user's data."""
 
     rows: Rows
@@ -72,14 +72,14 @@ class Fit:
     def has_rows(self) -> bool:
         return isinstance(self.training.rows, InMemory) and self.training.index is not None
 
-    def own_rows(self, remedy: str = "Pass the rows as data=.") -> Target:
+    def own_rows(self, remedy: str = "Pass the rows as data=.") -> Selection:
         parts, index = self.training.rows, self.training.index
         if not isinstance(parts, InMemory) or index is None:
             raise DataError(
                 "This needs the training rows, which the results of a stream or of a Dask frame "
                 f"don't hold. {remedy}"
             )
-        return Target(parts.part, np.ones(len(index), bool), index)
+        return Selection(parts.part, np.ones(len(index), bool), index)
 
     def target(
         self,
@@ -91,7 +91,7 @@ class Fit:
         random_effects: Kept = True,
         response: bool = False,
         means_only: bool = False,
-    ) -> Target:
+    ) -> Selection:
         """The rows of `data`, or the training rows."""
         if data is not None:
             encoded = self.design.encode(
@@ -103,7 +103,7 @@ class Fit:
                 means_only=means_only,
                 random_effects=random_effects,
             )
-            return Target(encoded.rows, encoded.complete, encoded.index)
+            return Selection(encoded.rows, encoded.complete, encoded.index)
         if any(given is not None for given in (offset, exposure, trials)):
             raise DataError(
                 "offset=, exposure= and trials= describe new rows, so pass those as data= too."

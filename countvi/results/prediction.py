@@ -17,7 +17,7 @@ from countvi.numerics.threads import in_threads, numerics
 from countvi.posterior.draws import Draws
 from countvi.posterior.posterior import Posterior
 from countvi.results.arguments import Seed, check_choice, check_count, check_flag, tails
-from countvi.results.fit import Fit, Target, blocks, once
+from countvi.results.fit import Fit, Selection, blocks, once
 from countvi.results.predictive import count_mixture, joint, mean_quantiles, n_components, trials_of
 
 _NEEDS = {"zero": "zi= or hurdle=", "kappa": "a family that has a κ"}
@@ -31,7 +31,7 @@ class Prediction:
     with missing values get NaN.
     """
 
-    def __init__(self, posterior: Posterior, target: Target) -> None:
+    def __init__(self, posterior: Posterior, target: Selection) -> None:
         self._posterior, self._target = posterior, target
 
     @property
@@ -207,7 +207,7 @@ def _quantity(posterior: Posterior, rows: Rows, which: str, known: Array | None 
     return posterior.likelihood.quantity(which, trials_of(rows), predictors, log_kappa)
 
 
-def _predicted(posterior: Posterior, target: Target, which: str) -> pd.Series:
+def _predicted(posterior: Posterior, target: Selection, which: str) -> pd.Series:
     return target.series(_quantity(posterior, target.rows, which))
 
 
@@ -228,4 +228,4 @@ def _predict_partition(
     design: Design, posterior: Posterior, which: str, options: dict[str, Any], frame: pd.DataFrame
 ) -> pd.Series:
     encoded = design.encode(frame, **options)
-    return _predicted(posterior, Target(encoded.rows, encoded.complete, encoded.index), which)
+    return _predicted(posterior, Selection(encoded.rows, encoded.complete, encoded.index), which)

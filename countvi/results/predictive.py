@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from countvi.arrays import Array, chunks
 from countvi.families.likelihood import Likelihood
 from countvi.families.logistic import logistic_moments
-from countvi.families.mixture import CountMixture, noise_variance
+from countvi.families.uncertain_counts import CountMixture, noise_variance
 from countvi.model.rows import Rows
 from countvi.numerics.compiler import inlined, kernel
 from countvi.numerics.sobol import normal_scores

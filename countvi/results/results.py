@@ -18,11 +18,11 @@ from countvi.progress import Progress
 from countvi.results import estimates, prediction
 from countvi.results.arguments import Seed
 from countvi.results.comparison.density import score
-from countvi.results.curves import bands, levels
+from countvi.results.curves import bands, random_curves
 from countvi.results.diagnostics import residuals
 from countvi.results.effects.estimates import Estimates
 from countvi.results.effects.means import effects, means
-from countvi.results.effects.request import Request
+from countvi.results.effects.query import Query
 from countvi.results.fit import Fit
 from countvi.results.prediction import Prediction
 from countvi.results.verification import verify
@@ -368,7 +368,7 @@ class Results:
         """
         extras = {"offset": offset, "exposure": exposure, "trials": trials}
         options = by, at, data, grid, which, random_effects, extras, draws, seed
-        return means(Request(self._fit, variables, *options))
+        return means(Query(self._fit, variables, *options))
 
     def effects(
         self,
@@ -407,7 +407,7 @@ class Results:
         """
         extras = {"offset": offset, "exposure": exposure, "trials": trials}
         options = by, at, data, grid, which, random_effects, extras, draws, seed
-        return effects(Request(self._fit, variable, *options), scale)
+        return effects(Query(self._fit, variable, *options), scale)
 
     def score(
         self,
@@ -482,7 +482,7 @@ class Results:
             The variables and any level of ``by=``, then ``mean``, ``sd``, ``lower``, ``upper``.
         """
         view = bands.View(which, alpha, simultaneous, derivative, reference)
-        return levels.smooth(self._fit, term, at, view)
+        return random_curves.any_smooth(self._fit, term, at, view)
 
     def smooth_difference(
         self,

@@ -9,7 +9,7 @@ import numpy as np
 
 from countvi.arrays import Array
 from countvi.inference.mcmc.proposals import StudentMixture
-from countvi.inference.mcmc.target import Frame, Target
+from countvi.inference.mcmc.target import Chart, Target
 
 _QUARTER_TURN, _MOST_STEPS = np.pi / 2, 128
 _TARGET_ACCEPTANCE, _TARGET_SCORE_ACCEPTANCE = 0.8, 0.45
@@ -53,9 +53,9 @@ class Chains:
         for _ in range(
             60
         ):  # a start where the density is not finite is drawn in to the fit's centre
-            self.frame = target.frame(self.scores)
+            self.chart = target.chart(self.scores)
             self.log_density, self.gradient, self.coefficients = self._evaluate(
-                self.frame, self.noise
+                self.chart, self.noise
             )
             if (usable := np.isfinite(self.log_density + self.gradient.sum(1))).all():
                 return
@@ -100,15 +100,15 @@ class Chains:
             shift, scale = axes @ (shifts * off), (axes * variances ** (off / 2)) @ axes.T
             self._affine = centre + root @ shift, root @ scale
             self.noise[:, :size] = np.linalg.solve(scale, (self.noise[:, :size] - shift).T).T
-            self.log_density, self.gradient, _ = self._evaluate(self.frame, self.noise)
+            self.log_density, self.gradient, _ = self._evaluate(self.chart, self.noise)
         return bool(off.any())
 
-    def _evaluate(self, frame: Frame, noise: Array) -> tuple[Array, Array, Array]:
+    def _evaluate(self, chart: Chart, noise: Array) -> tuple[Array, Array, Array]:
         if self._affine is None:
-            return self.target.evaluate(frame, noise)
+            return self.target.evaluate(chart, noise)
         (centre, root), noise, size = self._affine, noise.copy(), self._n_adapted
         noise[:, :size] = centre + noise[:, :size] @ root.T
-        value, gradient, coefficients = self.target.evaluate(frame, noise)
+        value, gradient, coefficients = self.target.evaluate(chart, noise)
         gradient[:, :size] = gradient[:, :size] @ root
         return value, gradient, coefficients
 
@@ -126,7 +126,7 @@ class Chains:
         momentum += step / 2 * (self.gradient + noise)
         for left in range(n_steps, 0, -1):
             noise, momentum = cos * noise + sin * momentum, cos * momentum - sin * noise
-            value, gradient, coefficients = self._evaluate(self.frame, noise)
+            value, gradient, coefficients = self._evaluate(self.chart, noise)
             momentum += (step if left > 1 else step / 2) * (gradient + noise)
         error = np.vecdot(momentum, momentum) / 2 - value - energy
         chance, accepted = self._accept(-error, value, gradient, coefficients)
@@ -153,12 +153,12 @@ class Chains:
             self.scores.copy(),
         )
         scores[:, block], ratio = proposal.propose(scores[:, block], reach, self.rng)
-        frame = self.target.frame(scores)
-        value, gradient, coefficients = self._evaluate(frame, self.noise)
+        chart = self.target.chart(scores)
+        value, gradient, coefficients = self._evaluate(chart, self.noise)
         ratio += value - self.log_density + 0 * gradient.sum(1)
         chance, accepted = self._accept(ratio, value, gradient, coefficients)
         self.scores = np.where(accepted, scores, self.scores)
-        self.frame = self.target.chosen(accepted, frame, self.frame)
+        self.chart = self.target.chosen(accepted, chart, self.chart)
         if learning_rate and not (local or jumps):
             growth = np.exp(learning_rate * (chance.mean() - _TARGET_SCORE_ACCEPTANCE))
             self._reaches[at] = min(self._reaches[at] * growth, 1.0)

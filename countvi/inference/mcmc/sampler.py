@@ -42,7 +42,7 @@ def sample(
                 on_sweep()
                 latest = chains.sweep()
             latest |= {"lp": chains.log_density, "coefficients": chains.coefficients}
-            latest |= {"thetas": chains.frame.thetas, "log_kappas": chains.frame.log_kappas}
+            latest |= {"thetas": chains.chart.thetas, "log_kappas": chains.chart.log_kappas}
             kept = kept or {k: np.empty((*shape, *v.shape[1:]), v.dtype) for k, v in latest.items()}
             for name, values in latest.items():
                 kept[name][:, n_kept] = values

@@ -32,7 +32,7 @@ _MOST_OUTER = 3  # effects of the zero part; with more, the Hamiltonian move mix
 
 
 @dataclass(slots=True)
-class Frame:
+class Chart:
     """What the scores of a batch of chains decide."""
 
     log_kappas: Array
@@ -63,7 +63,7 @@ class Target:
             self._make_definite(elbo)
             self._take_out_zero_part(fit)
 
-    def frame(self, scores: Array) -> Frame:
+    def chart(self, scores: Array) -> Chart:
         prior, padded = self.prior, scores
         if self.kappa.is_fixed:
             padded = np.hstack([np.zeros((len(scores), 1)), scores])
@@ -86,15 +86,15 @@ class Target:
         slopes[:, self._outer] = 0
         log_density += log_slopes.sum(1) + value - factor.log_determinant() / 2
         log_density += self._sweep.saturated(self.likelihood, log_kappas)[0]
-        return Frame(
+        return Chart(
             log_kappas, thetas, multipliers, factor, means + factor.solve(slopes), log_density
         )
 
-    def chosen(self, accepted: Array, new: Frame, old: Frame) -> Frame:
-        """The new frame for the chains where `accepted`, a column, is true."""
+    def chosen(self, accepted: Array, new: Chart, old: Chart) -> Chart:
+        """The new chart for the chains where `accepted`, a column, is true."""
         if accepted.all() or not accepted.any():
             return new if accepted[0] else old
-        return Frame(
+        return Chart(
             np.where(accepted[:, 0], new.log_kappas, old.log_kappas),
             np.where(accepted, new.thetas, old.thetas),
             np.where(accepted, new.multipliers, old.multipliers),
@@ -103,18 +103,18 @@ class Target:
             np.where(accepted[:, 0], new.log_density, old.log_density),
         )
 
-    def evaluate(self, frame: Frame, noise: Array) -> tuple[Array, Array, Array]:
+    def evaluate(self, chart: Chart, noise: Array) -> tuple[Array, Array, Array]:
         """The log density, its gradient in the noise, and the coefficients. Noise that moves no
         coefficient is standard Normal."""
-        prior, factor, outer = self.prior, frame.factor, self._outer
+        prior, factor, outer = self.prior, chart.factor, self._outer
         coefficients = factor.backward(noise)
         coefficients[:, outer] = 0
-        coefficients += frame.means
+        coefficients += chart.means
         value, gradient = self._sweep.log_likelihood(
-            self.likelihood, coefficients, frame.log_kappas
+            self.likelihood, coefficients, chart.log_kappas
         )
-        value += frame.log_density - np.vecdot(frame.multipliers, prior.squares(coefficients)) / 2
-        gradient = factor.forward(gradient - prior.pull(frame.multipliers, coefficients))
+        value += chart.log_density - np.vecdot(chart.multipliers, prior.squares(coefficients)) / 2
+        gradient = factor.forward(gradient - prior.pull(chart.multipliers, coefficients))
         if self.tails is not None:
             value -= np.vecdot(noise[:, outer], noise[:, outer]) / 2
             gradient[:, outer] = -noise[:, outer]

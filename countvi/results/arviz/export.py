@@ -14,7 +14,7 @@ from countvi.model.layout import Series
 from countvi.model.rows import Rows
 from countvi.results.arguments import Seed, check_choice, check_count, check_flag
 from countvi.results.arviz import groups
-from countvi.results.fit import Fit, Target
+from countvi.results.fit import Fit, Selection
 from countvi.results.prediction import levels_in, numbers_a_draw
 
 # The most numbers that "auto" puts in one variable: 320 MB.
@@ -85,7 +85,7 @@ def to_inference_data(
 
 def _observed_and_new(
     fit: Fit, data: Any, predictions: Any, offset: Any, exposure: Any, trials: Any, needs_rows: bool
-) -> tuple[Target | None, Target | None]:
+) -> tuple[Selection | None, Selection | None]:
     given = [value for value in (offset, exposure, trials) if value is not None]
     n_frames = (data is not None) + (predictions is not None)
     if given and not n_frames:
@@ -130,7 +130,7 @@ def _levels(fit: Fit, used: list[Rows], every: bool) -> list[Codes]:
     return [np.union1d(*pair) for pair in zip(known, found, strict=True)] if every else found
 
 
-def _wants_log_likelihood(choice: bool | str, seen: Target | None, count: int) -> bool:
+def _wants_log_likelihood(choice: bool | str, seen: Selection | None, count: int) -> bool:
     if seen is None or choice != "auto":
         return seen is not None and bool(choice)
     weights = seen.rows.weights
@@ -156,7 +156,7 @@ def _fits(option: str, size: float, count: int) -> bool:
     return False
 
 
-def _repeated(target: Target) -> Target:
+def _repeated(target: Selection) -> Selection:
     """Each row as often as its weight says."""
     rows = target.rows
     if rows.weights is None:
@@ -167,10 +167,10 @@ def _repeated(target: Target) -> Target:
             "are not whole observations, which log_likelihood and posterior_predictive need."
         )
     rows = replace(rows[np.repeat(np.arange(len(rows)), rows.weights.astype(int))], weights=None)
-    return Target(rows, np.ones(len(rows), bool), pd.RangeIndex(len(rows)))
+    return Selection(rows, np.ones(len(rows), bool), pd.RangeIndex(len(rows)))
 
 
-def _labels(target: Target) -> pd.Index:
+def _labels(target: Selection) -> pd.Index:
     """The data's index where ArviZ can select by it, and otherwise positions in the data."""
     index = target.index
     usable = index.nlevels == 1 and index.is_unique and not index.hasnans

@@ -17,7 +17,7 @@ from countvi.results.arguments import Seed, check_count
 from countvi.results.comparison.density import log_density
 from countvi.results.comparison.importance import left_out
 from countvi.results.comparison.own_effects import OwnEffects
-from countvi.results.fit import Fit, Target, blocks, weights_of
+from countvi.results.fit import Fit, Selection, blocks, weights_of
 from countvi.results.prediction import numbers_a_draw
 from countvi.results.results import Results
 
@@ -122,7 +122,7 @@ def leave_one_out(fit: Fit, rows: Rows, count: int, seed: Seed) -> tuple[Array, 
     return densities, unreliable, float(totals.std() / np.sqrt(count))
 
 
-def _fitted_rows(name: Any, fit: Fit, data: Any) -> Target:
+def _fitted_rows(name: Any, fit: Fit, data: Any) -> Selection:
     if fit.has_rows or data is None:
         return fit.own_rows(f"Pass the rows that {name!r} was fitted to as data=.")
     target = fit.target(data, response=True)
@@ -135,10 +135,10 @@ def _fitted_rows(name: Any, fit: Fit, data: Any) -> Target:
             f"and the fit had {fit.nobs:,}. To judge a model on other rows, use its score()."
         )
     kept = weights_of(rows) > 0
-    return Target(rows[kept], np.ones(kept.sum(), bool), target.index[target.complete][kept])
+    return Selection(rows[kept], np.ones(kept.sum(), bool), target.index[target.complete][kept])
 
 
-def _check_same_rows(fits: dict[Any, Fit], targets: dict[Any, Target]) -> None:
+def _check_same_rows(fits: dict[Any, Fit], targets: dict[Any, Selection]) -> None:
     (first, one), *others = targets.items()
     for name, other in others:
         a, b = one.rows, other.rows

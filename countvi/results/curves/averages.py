@@ -52,7 +52,7 @@ def averaged(
     average."""
     design, means = fit.design, _means(fit, part)
     change = np.zeros((len(means), points.length))
-    for effect in effects(fit, part):
+    for effect in term_effects(fit, part):
         if (columns := _columns(fit, effect, points, held(effect))) is not None:
             change[effect.at] = columns - means[effect.at, None]
     own = design.predictors[part].fixed
@@ -79,7 +79,7 @@ def mean_of_variable(fit: Fit, part: int, variable: Variable) -> float:
 
 
 @once
-def effects(fit: Fit, part: int) -> list[Effect]:
+def term_effects(fit: Fit, part: int) -> list[Effect]:
     predictor, found, start = fit.design.predictors[part], [], 0
     for product in predictor.fixed.matrix.products:
         pieces = tuple(_piece(*pair) for pair in product.parts)

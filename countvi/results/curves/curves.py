@@ -52,11 +52,13 @@ class Curves:
                 return each
             if found := tuple(curve for curve in each.chosen if curve.name == name):
                 return replace(each, chosen=found)
-        if str(name) in random_curves(fit):
+        if str(name) in named_random_curves(fit):
             raise ValueError(f"{name} is a random curve. Compare its levels with predict_draws().")
         if any(name == grouping.name for grouping in fit.design.groupings):
             raise ValueError(f"{name} is no smooth. See random_effects and plot_random_effects().")
-        raise unknown("smooth", name, [*(s.name for s in fit.design.smooths), *random_curves(fit)])
+        raise unknown(
+            "smooth", name, [*(s.name for s in fit.design.smooths), *named_random_curves(fit)]
+        )
 
     def __str__(self) -> str:
         return self.smooth.name
@@ -221,7 +223,7 @@ class Curves:
         return found
 
 
-def random_curves(fit: Fit) -> dict[str, tuple[int, CurveGrouping, RandomCurve]]:
+def named_random_curves(fit: Fit) -> dict[str, tuple[int, CurveGrouping, RandomCurve]]:
     """By the name of its sd: the place of each one's grouping, that grouping, and the curve."""
     return {
         covariance.names[0]: (at, grouping, curve)

@@ -16,7 +16,7 @@ from countvi.data.frames import as_frame
 from countvi.errors import DataError
 from countvi.model.layout import Series
 from countvi.model.rows import Rows
-from countvi.results.fit import Fit, Target, weights_of
+from countvi.results.fit import Fit, Selection, weights_of
 from countvi.terms.structured.clock import MAX_STEPS, clock_of
 from countvi.terms.structured.series import TimeEffect
 
@@ -37,7 +37,7 @@ class Timeline:
     group: int | None = None  # the effect of that time, among the groupings
 
     @classmethod
-    def of(cls, fit: Fit, data: Any, target: Target, time: str | None) -> "Timeline | None":
+    def of(cls, fit: Fit, data: Any, target: Selection, time: str | None) -> "Timeline | None":
         """By the column `time`; or else by the model's series, or its only column of dates."""
         for at, (term, group) in enumerate(
             zip(fit.design.groupings, target.rows.groups, strict=True)
@@ -125,7 +125,7 @@ def _autocorrelation(places: Codes, values: Array) -> Autocorrelation:
     return Autocorrelation(*np.reshape(found, (-1, 3)).T)
 
 
-def _column(fit: Fit, data: Any, target: Target, name: str) -> Column:
+def _column(fit: Fit, data: Any, target: Selection, name: str) -> Column:
     if data is not None:
         column = as_frame(data).read(name)
         if column.missing is not None and column.missing[target.complete].any():

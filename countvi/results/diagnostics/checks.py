@@ -9,7 +9,7 @@ from countvi.arrays import Array
 from countvi.data.notes import listed
 from countvi.design import Smooth
 from countvi.results.diagnostics.dispersion import dispersion_checks, no_overdispersion
-from countvi.results.diagnostics.holdout import Holdout, own_stream, thinned, typical_log_kappa
+from countvi.results.diagnostics.holdout import Holdout, own_stream, subsample, typical_log_kappa
 from countvi.results.estimates import edf
 from countvi.results.fit import Fit, weights_of
 from countvi.results.predictive import trials_of
@@ -30,7 +30,7 @@ def row_checks(fit: Fit) -> Iterator[str]:
     if training.nobs < _FEWEST_OBSERVATIONS:
         yield from no_overdispersion(fit, rows)
         return
-    at, sample = thinned(rows, MOST_ROWS)
+    at, sample = subsample(rows, MOST_ROWS)
     holdout = Holdout.of(posterior, sample, fitted=True)
     yield from dispersion_checks(fit, holdout)
     yield from _zeros(holdout)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from countvi.arrays import Array, Codes
-from countvi.families.mixture import CountMixture
+from countvi.families.uncertain_counts import CountMixture
 from countvi.model.rows import Rows
 from countvi.numerics.threads import numerics
 from countvi.posterior.marginals import Predictors
@@ -91,7 +91,7 @@ def own_stream(seed: Seed) -> np.random.Generator:
     return np.random.default_rng(np.random.default_rng(seed).integers(2**63))
 
 
-def thinned(rows: Rows, most: int) -> tuple[Array, Rows]:
+def subsample(rows: Rows, most: int) -> tuple[Array, Rows]:
     """Positions and rows of a fixed random sample of about `most` observations, or of them all."""
     weights = weights_of(rows)
     if len(rows) <= most or weights.sum() <= most:

@@ -14,7 +14,7 @@ from countvi.arrays import Array, Codes, chunks
 from countvi.model.layout import Layout
 from countvi.model.rows import Rows
 from countvi.posterior.draws import Draws
-from countvi.results.effects.quantity import Predictors, Quantity
+from countvi.results.effects.quantity import DrawnPredictors, Quantity
 from countvi.results.fit import blocks
 
 _STEP = 0.01  # of central differences in a predictor
@@ -61,11 +61,11 @@ def on_link_scale(quantity: Quantity, drawn: Draws, every: Weighted) -> Array:
         for at, block in blocks(rows, len(drawn.dense)):
             every.add(np.asarray(quantity.variances(drawn, block)), at, variances)
     trials = None if rows.trials is None else np.rint(every.totals(rows.trials))
-    return quantity.of(Predictors(means, variances, drawn.log_kappa, trials))
+    return quantity.of(DrawnPredictors(means, variances, drawn.log_kappa, trials))
 
 
 @dataclass(eq=False)
-class Sampled:
+class Subsampled:
     """Averages of a positive quantity. One sample serves every call, so comparisons are precise."""
 
     quantity: Quantity

@@ -6,12 +6,12 @@ import numpy as np
 
 from countvi.memory import check_memory
 from countvi.results.effects.estimates import Estimates, check_scale, compared
-from countvi.results.effects.population import Columns, crossed, taken
-from countvi.results.effects.request import Request, names_in
+from countvi.results.effects.population import Columns, all_combinations, taken
+from countvi.results.effects.query import Query, names_in
 from countvi.results.effects.slopes import either_side, jumping_transform
 
 
-def means(request: Request) -> Estimates:
+def means(request: Query) -> Estimates:
     values = {name: request.values(name) for name in request.names}
     scenarios, grid = request.scenarios(request.names), _grid(request, values)
     draws = scenarios.means(_settings(grid), request.draws, request.seed)
@@ -20,7 +20,7 @@ def means(request: Request) -> Estimates:
     return request.estimates(draws, grid, cells, title=request.title, **options)
 
 
-def effects(request: Request, scale: str) -> Estimates:
+def effects(request: Query, scale: str) -> Estimates:
     check_scale(scale, request.is_probability)
     if not isinstance(name := request.variables, str):
         raise ValueError(f"effects takes the name of one variable, not {name!r}. Use by= for more.")
@@ -33,7 +33,7 @@ def effects(request: Request, scale: str) -> Estimates:
     return _slopes(request, name, scale)
 
 
-def _against_first(request: Request, name: str, scale: str) -> Estimates:
+def _against_first(request: Query, name: str, scale: str) -> Estimates:
     values = {each: request.values(each) for each in request.names}
     if len(levels := values[name]) < 2:
         raise ValueError(f"effects compares levels of {name!r}, so give two or more in at=.")
@@ -42,11 +42,11 @@ def _against_first(request: Request, name: str, scale: str) -> Estimates:
     by_level, cells = draws.reshape(len(draws), len(levels), -1), scenarios.population.labels
     draws = compared(by_level[:, 1:], by_level[:, :1], scale).reshape(len(draws), -1, len(cells))
     title = f"{scale.replace('_', ' ')} of {request.title}, against {name} = {levels.iloc[0]}"
-    grid = crossed(values | {name: levels.iloc[1:]})
+    grid = all_combinations(values | {name: levels.iloc[1:]})
     return request.estimates(draws, grid, cells, title=title, scale=scale, held=[name])
 
 
-def _slopes(request: Request, name: str, scale: str) -> Estimates:
+def _slopes(request: Query, name: str, scale: str) -> Estimates:
     """At the values of at=, or else at each row's own."""
     names = [each for each in request.names if each in (request.at or {})]
     scenarios = request.scenarios(names)
@@ -83,11 +83,11 @@ def _no_slope(name: str, cause: str) -> ValueError:
     )
 
 
-def _grid(request: Request, values: Columns) -> Columns:
+def _grid(request: Query, values: Columns) -> Columns:
     count = prod(map(len, values.values()))
     what = f"A table of {count:,} means with {request.draws:,} draws"
     check_memory(count * (32.0 * request.draws + 4096), what, "Give fewer values in at=.")
-    return crossed(values)
+    return all_combinations(values)
 
 
 def _settings(grid: Columns) -> list[Columns]:

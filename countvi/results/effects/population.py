@@ -91,7 +91,7 @@ def read_rows(
     return columns, np.ones(table.length) if table.weights is None else table.weights
 
 
-def observed(
+def observed_grid(
     columns: Columns, weights: Array, by: Sequence[str], free: Sequence[str]
 ) -> Population:
     """Rows that are equal in the columns `free` are held once."""
@@ -126,11 +126,11 @@ def balanced(columns: Columns, by: Sequence[str], free: Columns) -> Population:
             f"The balanced grid would have {count:,} rows, and the limit is "
             f"{MOST_BALANCED_ROWS:,}. Fix some factors with at=, or use grid='observed'."
         )
-    grid = observed(crossed(values), np.ones(count), by, list(values))
+    grid = observed_grid(all_combinations(values), np.ones(count), by, list(values))
     return replace(grid, columns={name: grid.columns[name] for name in free})
 
 
-def crossed(values: Columns) -> Columns:
+def all_combinations(values: Columns) -> Columns:
     """Every combination, with the last column changing fastest."""
     sizes = [len(each) for each in values.values()]
     places = np.arange(prod(sizes))

@@ -17,7 +17,7 @@ _SDS, _NODES = (0.5, 1.0, 2.0, 3.0), (5, 9, 20, 40, 80)
 
 
 @dataclass(frozen=True)
-class Predictors:
+class DrawnPredictors:
     """Of some rows, with the shape (parts, draws, rows), and the variance that groups add."""
 
     means: Array
@@ -25,7 +25,7 @@ class Predictors:
     log_kappa: Array
     trials: Array | None
 
-    def moved(self, part: int, step: float) -> "Predictors":
+    def moved(self, part: int, step: float) -> "DrawnPredictors":
         steps = step * (np.arange(len(self.means)) == part)
         return replace(self, means=self.means + steps[:, None, None])
 
@@ -61,9 +61,9 @@ class Quantity:
         )
         return replace(rows, groups=tuple(groups))
 
-    def predictors(self, drawn: Draws, rows: Rows) -> Predictors:
+    def predictors(self, drawn: Draws, rows: Rows) -> DrawnPredictors:
         means = drawn.linear(self.fitted(rows))
-        return Predictors(means, self.variances(drawn, rows), drawn.log_kappa, rows.trials)
+        return DrawnPredictors(means, self.variances(drawn, rows), drawn.log_kappa, rows.trials)
 
     def variances(self, drawn: Draws, rows: Rows) -> Array | None:
         if not self.integrated:
@@ -74,7 +74,7 @@ class Quantity:
             out[layout.groups[at].part] += fresh_variance(self.posterior, drawn, rows, at)
         return out
 
-    def of(self, predictors: Predictors) -> Array:
+    def of(self, predictors: DrawnPredictors) -> Array:
         """(draws, rows). The effects of different parts are independent."""
         means, variances = predictors.means, predictors.variances
         if variances is None or self.which == "linear":
@@ -89,6 +89,6 @@ class Quantity:
             total += weights.prod() * self._given(predictors, means + places[:, None, None] * sds)
         return total
 
-    def _given(self, predictors: Predictors, values: Array) -> Array:
+    def _given(self, predictors: DrawnPredictors, values: Array) -> Array:
         trials = np.ones(values.shape[-1]) if predictors.trials is None else predictors.trials
         return self.posterior.likelihood.quantity(self.which, trials, values, predictors.log_kappa)

@@ -118,7 +118,7 @@ class Scenarios:
         least = max(FEWEST_ROWS, FEWEST_ROWS_A_CELL * len(self.population.labels))
         if len(self.population) <= (size := max(MOST_PREDICTIONS // cost, least)):
             return partial(averages.exact, self.quantity, drawn)
-        return averages.Sampled(self.quantity, drawn, size)
+        return averages.Subsampled(self.quantity, drawn, size)
 
     def _count(self, draws: int, levels: list[Codes]) -> int:
         groups = zip(levels, self.fit.design.layout.groups, strict=False)

@@ -12,7 +12,7 @@ from countvi.errors import DataError
 from countvi.model.rows import Rows
 from countvi.results.arguments import Seed
 from countvi.results.diagnostics.autocorrelation import Timeline, autocorrelations
-from countvi.results.diagnostics.holdout import Holdout, own_stream, thinned
+from countvi.results.diagnostics.holdout import Holdout, own_stream, subsample
 from countvi.results.fit import Fit, weights_of
 from countvi.results.plots import canvas
 from countvi.results.plots.canvas import COLOUR, GREY, plain
@@ -57,7 +57,7 @@ def plot_diagnostics(
 def _observations(rows: Rows, rng: np.random.Generator) -> Rows:
     """Few enough to draw, each row appearing in proportion to its weight."""
     if rows.weights is None:
-        return thinned(rows, canvas.MOST_POINTS)[1]
+        return subsample(rows, canvas.MOST_POINTS)[1]
     total = rows.weights.sum()
     count = int(np.clip(round(total), min(len(rows), 20), canvas.MOST_POINTS))
     places = (np.arange(count) + rng.random(count)) * total / count

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from countvi.arrays import Array
 from countvi.results.curves.bands import View
 from countvi.results.curves.curves import level_text
-from countvi.results.curves.levels import LevelCurves
+from countvi.results.curves.random_curves import LevelCurves
 from countvi.results.diagnostics.autocorrelation import Autocorrelation, Timeline
 from countvi.results.plots import canvas
 from countvi.results.plots.canvas import COLOUR, GREY, plain

@@ -20,7 +20,7 @@ from countvi.results.arguments import check_flag, chosen_names
 from countvi.results.curves.axes import Axis
 from countvi.results.curves.bands import Combination, View, difference
 from countvi.results.curves.curves import Curves, level_text
-from countvi.results.curves.levels import LevelCurves
+from countvi.results.curves.random_curves import LevelCurves
 from countvi.results.diagnostics.holdout import typical_log_kappa
 from countvi.results.fit import Fit
 from countvi.results.plots import canvas

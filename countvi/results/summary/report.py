@@ -16,7 +16,7 @@ from countvi.results.estimates import describe, edf, kappa_pmf, kappa_quantiles,
 from countvi.results.fit import Fit
 from countvi.results.summary.notes import notes
 from countvi.results.summary.smooths import flatness, intercepts_of_lines
-from countvi.results.summary.tables import Summary, Table
+from countvi.results.summary.tables import Summary, TextTable
 
 _MOST_DIGITS = 15
 _LEVELS: dict[type, str] = {Series: "Times", Graph: "Areas"}
@@ -49,11 +49,11 @@ def summary(fit: Fit, alpha: float, rate_ratios: bool) -> Summary:
         (["Lines of smooths", "mean", "sd", *ends], lines),
         (["Penalties of smooths (sd)", *spread], of_smooths),
     ]
-    tables = [Table(_facts(fit), None, "lrlr")]
+    tables = [TextTable(_facts(fit), None, "lrlr")]
     for headers, rows in sections:
         if cells := list(rows):
             aligns = "".join("l" if at == 0 or h == "kind" else "r" for at, h in enumerate(headers))
-            tables.append(Table(cells, headers, aligns))
+            tables.append(TextTable(cells, headers, aligns))
     formulas = [design.formula, *(f"{part.name}: {part.formula}" for part in design.predictors[1:])]
     return Summary(
         f"Bayesian {likelihood.title} regression", "; ".join(formulas), tables, notes(fit)
@@ -68,7 +68,7 @@ def _headings(fit: Fit, part: int, rate_ratios: bool) -> list[str]:
     return [title + f" ({'log kappa' if link == 'log' else link})" * bool(part), "mean", "sd"]
 
 
-def numbers(values: Sequence[float] | Array) -> list[str]:
+def formatted_row(values: Sequence[float] | Array) -> list[str]:
     """A row that ends in an interval, with digits enough to resolve a fortieth of that."""
     with np.errstate(invalid="ignore"):
         width = float(values[-1] - values[-2])
@@ -153,8 +153,10 @@ def _cells(
     shown = exponential(columns[[0, 2, 3]]) if rate_ratios else columns
     positive = prob_positive(marginals)["prob_positive"]
     signs = [f"{p:.3f}" if p < 0.9995 else ">0.999" for p in np.maximum(positive, 1 - positive)]
-    effects = {n: [*numbers(row), sign] for n, row, sign in zip(names, shown.T, signs, strict=True)}
-    return effects, dict(zip(names, map(numbers, columns.T), strict=True))
+    effects = {
+        n: [*formatted_row(row), sign] for n, row, sign in zip(names, shown.T, signs, strict=True)
+    }
+    return effects, dict(zip(names, map(formatted_row, columns.T), strict=True))
 
 
 def _smooths(fit: Fit) -> Iterator[list[str]]:
@@ -187,7 +189,7 @@ def _variance_rows(fit: Fit, levels: list[float]) -> list[list[list[str]]]:
 
 def _labelled(names: list[str], columns: Array) -> Iterator[list[str]]:
     for name, values in zip(names, columns.T, strict=True):
-        yield [name, *numbers(values)]
+        yield [name, *formatted_row(values)]
 
 
 def _dispersion(fit: Fit, levels: list[float]) -> Iterator[list[str]]:

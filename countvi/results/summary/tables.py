@@ -33,7 +33,7 @@ _LATEX = str.maketrans(
 )
 
 
-class Table(SimpleTable):
+class TextTable(SimpleTable):
     """Cells of text. `aligns` has an "l" or an "r" for each column."""
 
     def __init__(
@@ -75,7 +75,9 @@ class Table(SimpleTable):
 class Summary(summary.Summary):
     """A title, the formula, tables and numbered notes."""
 
-    def __init__(self, title: str, formula: str, tables: list[Table], notes: Sequence[str]) -> None:
+    def __init__(
+        self, title: str, formula: str, tables: list[TextTable], notes: Sequence[str]
+    ) -> None:
         super().__init__()
         self.title, self.formula, self.tables = title, " ".join(formula.split()), tables
         numbered = (f"[{number}] {note}" for number, note in enumerate(notes, 1))

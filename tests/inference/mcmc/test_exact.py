@@ -74,7 +74,7 @@ def density_errors(formula):
     size = target.n_scores + prior.pattern.size
     for point in rng.normal(size=(6, size)):
         points = point + 1e-6 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-        frame = target.frame(points[:, : target.n_scores].copy())
+        frame = target.chart(points[:, : target.n_scores].copy())
         value, gradient, effects = target.evaluate(frame, points[:, target.n_scores :].copy())
         image = np.column_stack([value, frame.log_kappas, frame.thetas, effects])
         slopes = (image[1 : size + 1] - image[size + 1 :]) / 2e-6

@@ -7,7 +7,7 @@ from scipy import stats
 
 from countvi.families import FAMILIES
 from countvi.families.likelihood import Likelihood
-from countvi.families.mixture import CountMixture
+from countvi.families.uncertain_counts import CountMixture
 from tests.families.cases import label, reference
 
 SCORES = np.linspace(-6, 6, 1501)

@@ -16,7 +16,7 @@ from countvi.memory import check_memory
 from countvi.results.curves import bands
 from countvi.results.curves.axes import Points
 from countvi.results.curves.bands import View, default_points, table
-from countvi.results.curves.curves import Curves, random_curves
+from countvi.results.curves.curves import Curves, named_random_curves
 from countvi.results.fit import Fit
 from countvi.terms.products.random_curves import CurveGrouping, RandomCurve
 
@@ -34,7 +34,7 @@ class LevelCurves:
 
     @classmethod
     def every(cls, fit: Fit) -> dict[str, "LevelCurves"]:
-        return {name: cls(fit, name, *found) for name, found in random_curves(fit).items()}
+        return {name: cls(fit, name, *found) for name, found in named_random_curves(fit).items()}
 
     @property
     def group_name(self) -> str:
@@ -102,7 +102,7 @@ class _Departure(Curves):
         return self.of.grouping.along(self.of.curve, points.values[name]).T
 
 
-def smooth(fit: Fit, term: str, at: Any, view: View) -> pd.DataFrame:
+def any_smooth(fit: Fit, term: str, at: Any, view: View) -> pd.DataFrame:
     """Of a random curve or of any other smooth."""
     if not isinstance(term, str) or (curves := LevelCurves.every(fit).get(term)) is None:
         return bands.smooth(fit, term, at, view)

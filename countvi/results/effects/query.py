@@ -37,7 +37,7 @@ _TITLES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class Query:
     """The arguments that the two calls share."""
 
     fit: Fit
@@ -127,7 +127,7 @@ class Request:
         if absent := [name for name in free if name not in columns]:
             raise DataError(f"The data has no column {absent[0]!r}. Add it, or set it with at=.")
         if self.grid == "observed":
-            rows = population.observed(columns, weights, self.split_by, free)
+            rows = population.observed_grid(columns, weights, self.split_by, free)
         else:
             values = {name: self._balanced(name) for name in free}
             rows = population.balanced(columns, self.split_by, values)
