@@ -58,6 +58,7 @@ class BetaBinomial(CompiledFamily):
     """Two NB1 counts given their sum. κ is the α + β of the Beta that p comes from."""
 
     name, title = "betabinomial", "Beta-binomial"
+    cost = 3.0
     variance_formula = "n p (1 - p) (n + kappa)/(1 + kappa)"
     link = "logit"
     has_trials = has_kappa = True

@@ -28,6 +28,7 @@ _MOST_TERMS, _LEGENDRE = 200, np.array(np.polynomial.legendre.leggauss(48))
 
 class ConwayMaxwellPoisson(CompiledFamily):
     name, title, variance_formula = "compois", "Conway-Maxwell-Poisson", "about mu/kappa"
+    cost = 20.0
     has_kappa, kappa_labels = True, ("kappa (nu)",)
     wider = "negbin"  # as ν runs to 0, the counts are only geometric
 

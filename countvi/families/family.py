@@ -43,6 +43,7 @@ class Family:
     is_log_concave = False  # in η, at every κ
     # Below this η, the log probability of a zero is too near 0 to keep its digits.
     least_eta = -20.0
+    cost = 1.0  # of its density beside the Negative Binomial's, roughly; it limits optional work
     # For the summary: the families to suggest for counts that vary more, or less, than this one
     # allows; the family that it becomes as κ grows; and the labels of κ and of any use for 1/κ.
     wider: str | None = None

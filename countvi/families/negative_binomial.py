@@ -86,6 +86,7 @@ class LinearNegativeBinomial(_GammaPoisson):
     """NB1: the Negative Binomial whose size is μκ."""
 
     name, title, variance_formula = "negbin1", "Negative Binomial (NB1)", "mu + mu/kappa"
+    cost = 3.0
 
     def derivatives(self, y: Array, eta: Array, log_kappa: Array, trials: Array) -> Array:
         out = np.empty((3, len(y)))

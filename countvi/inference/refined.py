@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from countvi.inference.mcmc.sampler import sample, slowest
+from countvi.inference.mcmc.sampler import OutOfWork, sample, slowest
 from countvi.inference.mcmc.target import LONG_TAIL, Target
 from countvi.inference.settings import Settings
 from countvi.inference.stages import approximate, opened
@@ -23,10 +23,10 @@ from countvi.posterior.posterior import Posterior
 _CHAINS, _LENGTH = 32, 200
 # Effective draws. With the fewer, the end of a 95% interval has a Monte Carlo error of 0.2 sd.
 _WANTED, _LEAST_EFFECTIVE, _MOST_THINNING = 400, 200, 4
-_MOST_ROWS, _MOST_COEFFICIENTS = 10_000, 3_000  # for a correction; it takes tens of seconds there
+# Of a correction. The work is gradients times rows, and takes about ten seconds.
+_MOST_ROWS, _MOST_COEFFICIENTS, _MOST_WORK = 10_000, 3_000, 3e8
 # Of the nodes: the share whose sites may make no distribution, and how many must be effective.
 _MOST_LOST, _FEWEST_NODES = 0.02, 50
-_ROWS_A_DRAW = 3_000  # times the thinning; more rows than this make a longer run too slow
 _REMEDY = "Fit it with method='exact', or simplify the model's other parts."
 
 
@@ -49,8 +49,17 @@ def fit_refined(
         ):
             return _warned(fit, f"The default method cannot be trusted here: {cause}. {_REMEDY}")
         target, rng = Target(elbo, source.sweeps.part, fit, path), np.random.default_rng(0)
-        thinning = min(_MOST_THINNING, _ROWS_A_DRAW // len(source.sweeps.part.rows))
-        out = sample(target, fit, (_CHAINS, _LENGTH), rng, elbo.count_pass, _WANTED, thinning)
+        most = _MOST_WORK / (len(source.sweeps.part.rows) * settings.likelihood.family.cost)
+
+        def on_sweep() -> None:
+            elbo.count_pass()
+            if target.n_gradients > most:
+                raise OutOfWork
+
+        try:
+            out = sample(target, fit, (_CHAINS, _LENGTH), rng, on_sweep, _WANTED, _MOST_THINNING)
+        except OutOfWork:
+            return _warned(fit, f"The default method cannot be trusted here: {cause}. {_REMEDY}")
     name, effective = slowest(out)
     out = replace(out, record=replace(out.record, passes=elbo.passes, effective_nodes=effective))
     if effective >= _LEAST_EFFECTIVE:

@@ -72,7 +72,7 @@ class Results:
 
     @property
     def elbo(self) -> float:
-        """The lower bound on the log evidence, constants included."""
+        """The log evidence, constants included: an estimate, or with ``"convex"`` a lower bound."""
         return float(self._fit.posterior.elbo)
 
     @property

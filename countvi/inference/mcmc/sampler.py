@@ -22,6 +22,10 @@ _DRAWS_FOR_TAILS = 600  # in the last window, to learn a mixture from
 _KAPPA_BINS = 200
 
 
+class OutOfWork(Exception):
+    """From `on_sweep`: it ends the run, which is given up unless it has half of its draws."""
+
+
 def sample(
     target: Target,
     fit: Mixture,
@@ -54,6 +58,10 @@ def sample(
                 for values in kept.values():
                     values[:, : shape[1] // 2] = values[:, 1::2]
                 n_kept = shape[1] // 2
+    except OutOfWork:
+        if n_kept < shape[1] // 2:
+            raise
+        return _sampled(target, fit, kept, n_kept)
     except KeyboardInterrupt:
         if n_kept < _FEWEST_KEPT:
             raise

@@ -58,7 +58,7 @@ class Target:
             table = quantile_table(np.log(fit.kappa_atoms), np.log(transport.masses + 1e-300))
             self._of_kappa = replace(transport, tables=_steep(table[None]))
         self.tails: Array | None = None  # unit vectors among the scores
-        self._outer = slice(0)
+        self._outer, self.n_gradients = slice(0), 0
         if not self.likelihood.is_log_concave:
             self._make_definite(elbo)
             self._take_out_zero_part(fit)
@@ -108,6 +108,7 @@ class Target:
         coefficient is standard Normal."""
         prior, factor, outer = self.prior, chart.factor, self._outer
         coefficients = factor.backward(noise)
+        self.n_gradients += len(noise)
         coefficients[:, outer] = 0
         coefficients += chart.means
         value, gradient = self._sweep.log_likelihood(

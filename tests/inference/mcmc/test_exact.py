@@ -48,13 +48,13 @@ def test_it_matches_numerical_integration():
 
 @short_chains
 def test_that_comparison_would_catch_a_missing_jacobian(monkeypatch):
-    frame = Target.frame
+    frame = Target.chart
 
     def without(target, scores):
         out = frame(target, scores)
         return replace(out, log_density=out.log_density + out.factor.log_determinant() / 2)
 
-    monkeypatch.setattr(Target, "frame", without)
+    monkeypatch.setattr(Target, "chart", without)
     monkeypatch.setattr("countvi.inference.mcmc.sampler._MOST_WINDOWS", 2)
     assert largest_error(sampled(100)) > 10
 
