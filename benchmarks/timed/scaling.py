@@ -75,7 +75,7 @@ def cost(formula, make, n, model):
 def growth(options):
     models = {
         "two smooths": (simulate.ADDITIVE, additive, 500_000),
-        "a curve for every 100 rows": ("y ~ s(x, by=g, k=10)", curves, 3000),
+        "a curve for every 100 rows": ("y ~ s(x, by=C(g), k=10)", curves, 3000),
         "crossed, a level for every 20 and 40 rows": ("y ~ x + (1 | a) + (1 | b)", crossed, 40_000),
         "a smooth, and groups of 10": (GROUPED, partial(grouped, size=10), 100_000),
     }
