@@ -18,6 +18,7 @@ _NARROW = 0.5  # a stride this short in log κ leaves the bound quadratic for th
 _COVERED, _NEGLIGIBLE = 6.0, 11.0  # drops in log density: fitted up to here, reported up to there
 _COVERED_IF_NARROW = 2.0
 _ATOMS_PER_SD = 6
+PINNED = 0.02  # a posterior sd of a log, whose skewness is then about as small
 _SMALL_GAP = 0.05  # in nats: too little for its error to matter
 # The sites are interpolated linearly, so strides in log κ are kept to these, and to about this
 # change in the log of the sites' precision.
@@ -111,7 +112,10 @@ def trace_path(elbo: Elbo, mode: Optimum, max_iter: int) -> tuple[KappaPath, Opt
     atoms = [own]
     sd = mode.step.kappa_information**-0.5
     for direction in (1, -1):
-        atoms = _march(elbo, atoms, direction, sd, centre, max_iter)[::-1]
+        if direction < 0 and len(atoms) == 2 and (mirrored := _mirrored(prior, own, atoms[0], sd)):
+            atoms.append(mirrored)
+        else:
+            atoms = _march(elbo, atoms, direction, sd, centre, max_iter)[::-1]
     best = max(atoms, key=lambda atom: _height(prior, atom))
     if _height(prior, best) > _height(prior, own) + 1:
         first = ascend(elbo, [best.position], max_iter, _FIRST_TOLERANCE)
@@ -162,6 +166,24 @@ def _march(
         by_sites = _SITE_CHANGE * width / max(abs(float(np.log(after / before))), 1e-9)
         stride = float(np.min([by_density, by_sites, 2 * stride, _LONGEST_STRIDE]))
     return atoms
+
+
+def _mirrored(prior: KappaPrior, own: Atom, other: Atom, sd: float) -> Atom | None:
+    """The atom on the other side, without a pass, where κ is so well known that the bound is a
+    parabola and the sites are linear."""
+    width = other.log_kappa - own.log_kappa
+    if sd > PINNED or prior.atoms is not None or own.log_kappa - width < prior.limits[0]:
+        return None
+    skew = None if own.skew is None or other.skew is None else 2 * own.skew - other.skew
+    return Atom(
+        Position.blend([2, -1], [own.position, other.position]),
+        2 * own.gradient - other.gradient,
+        other.value - 2 * width * own.slope,
+        2 * own.slope - other.slope,
+        2 * own.gap - other.gap,
+        skew,
+        other.converged,
+    )
 
 
 def _is_covered(prior: KappaPrior, atoms: list[Atom], direction: int, width: float) -> bool:

@@ -13,9 +13,10 @@ from countvi.memory import check_memory
 # Work is counted in sparse multiply-adds. LAPACK factorises and inverts t dense columns in about
 # t³ / 60 of them, after a fixed cost.
 _DENSE_SPEED, _DENSE_OVERHEAD = 60, 30_000
-# Past this much work, about 1,700 dense columns, an iterative solve is cheaper. Where it is less
+# Past this much work, about 900 dense columns, an iterative solve is cheaper. Where it is less
 # accurate, as with neighbours in time or space, it is put off until about 5,000.
-MOST_WORK, _PATIENCE = 1e8, 25
+MOST_WORK, _PATIENCE = 1.5e7, 170
+_ITERATING = 40  # the work of conjugate gradients, for each entry and right-hand side
 _MOST_FILL = 200_000_000
 _LITTLE_FILL = 2  # times the matrix's own entries: no other order could gain much
 _WIDEST_BAND = 1_500  # and a fifth of all; past these the graph has no small cuts to order by
@@ -52,6 +53,8 @@ def plan_elimination(
     triangle, counts = natural, natural.counts(_LITTLE_FILL * len(natural.left))
     crossed = any(len(keys) > pattern.slots[a].n_levels for (a, _), keys in pattern.links.items())
     most = MOST_WORK * (_PATIENCE if patient or pattern.extras.size else 1)
+    iterating = _ITERATING * len(natural.left) * (pattern.corner_size + 2)
+    most = min(max(most, iterating), MOST_WORK * _PATIENCE)
     most = most if crossed and iterative is None else np.inf
     if counts is None:
         order = _minimum_degree(pattern)

@@ -5,10 +5,12 @@ square *tail* for its last columns. `row_cells[row_starts[k]:row_starts[k + 1]]`
 row k left of the diagonal, and `row_ends` says where the column of each ends.
 """
 
+from typing import Any
+
 import numpy as np
 
 from countvi.arrays import Array, Codes
-from countvi.numerics.compiler import kernel
+from countvi.numerics.compiler import inlined, kernel
 
 
 @kernel
@@ -78,6 +80,17 @@ def trace_rows(
     return total
 
 
+@inlined
+def _until(rows: Codes, start: int, stop: int, last: int) -> Any:
+    """The end of the cells from `start` whose rows are at most `last`. Without fill, a column can
+    go on far past the one that it updates."""
+    if rows[np.uintp(stop - 1)] > last:
+        stop = start + 1
+        while rows[np.uintp(stop)] <= last:
+            stop += 1
+    return np.uintp(stop)
+
+
 @kernel
 def factorise(
     values: Array,
@@ -107,11 +120,10 @@ def factorise(
             target = work if k < n_sparse else own
             for e in range(row_starts[k], row_starts[k + 1]):
                 scale = own[np.uintp(row_cells[e])]
-                for q in range(row_cells[e], row_ends[e]):
-                    row = rows[np.uintp(q)]
-                    if row > last:
-                        break
-                    target[np.uintp(shift + row)] -= scale * own[np.uintp(q)]
+                for q in range(
+                    np.uintp(row_cells[e]), _until(rows, row_cells[e], row_ends[e], last)
+                ):
+                    target[np.uintp(shift + rows[q])] -= scale * own[q]
             if k < n_sparse:
                 if least_share > 0:
                     work[k] = max(work[k], least_share * own[first])
@@ -155,13 +167,10 @@ def invert(
                 cell = row_cells[e]
                 scale = own[np.uintp(cell)]
                 total = scale * column[shift + k]
-                for q in range(cell + 1, row_ends[e]):
-                    row = rows[np.uintp(q)]
-                    if row > last:
-                        break
-                    known = column[np.uintp(shift + row)]
-                    inverse[np.uintp(q)] += scale * known
-                    total += own[np.uintp(q)] * known
+                for q in range(np.uintp(cell + 1), _until(rows, cell, row_ends[e], last)):
+                    known = column[np.uintp(shift + rows[q])]
+                    inverse[q] += scale * known
+                    total += own[q] * known
                 inverse[np.uintp(cell)] += total
             for q in range(first, stop):
                 work[np.uintp(rows[q])] = 0.0

@@ -1,9 +1,10 @@
 """How many threads the solver's arithmetic uses."""
 
+import _thread
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -88,16 +89,31 @@ def n_threads() -> int:
 
 
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """The results, in order. No thread outlives the call, so a later fork is safe."""
+    """The results, in order. No work outlives the call, so a later fork is safe.
+
+    The caller works too, and does not wait for the others to start, as a pool would make it do.
+    Waking a core can take as long as a whole pass.
+    """
     if len(items) < 2 or (count := min(n_threads(), len(items))) < 2:
         return list(map(function, items))
+    futures: list[Future[Result]] = [Future() for _ in items]
+    pending = iter(list(zip(futures, items, strict=True)))
 
-    def quietly(item: Item) -> Result:
+    def work() -> None:
         with np.errstate(all="ignore"):
-            return function(item)
+            for future, item in pending:
+                try:
+                    future.set_result(function(item))
+                except BaseException as error:
+                    future.set_exception(error)
+                    for skipped, _ in pending:
+                        skipped.set_exception(error)
 
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(quietly, items))
+    for _ in range(count - 1):
+        _thread.start_new_thread(work, ())
+    work()
+    wait(futures)
+    return [future.result() for future in futures]
 
 
 @cache

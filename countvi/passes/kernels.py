@@ -8,9 +8,10 @@ first axis of vectors, matrices and values by row is a batch.
 import numpy as np
 
 from countvi.arrays import Array, Codes
+from countvi.numerics import quads
 from countvi.numerics.compiler import kernel
 
-_FEW = 3  # entries of a rectangle, for which a loop over the rows for each is quicker
+_FEW = 8  # entries of a rectangle, for which a loop over the rows for each is quicker
 
 
 @kernel
@@ -55,7 +56,7 @@ def add_forms(
     start, x_step, z_step, stride = shape
     for b in range(len(out)):
         own, target = matrix[b], out[b]
-        if len(x) * len(z) <= _FEW:
+        if len(x) * len(z) <= _FEW and len(z) != 4:
             for entry in range(len(x) * len(z)):
                 a, c = divmod(entry, len(z))
                 for i in range(len(target)):
@@ -63,22 +64,28 @@ def add_forms(
                     at = start + a * stride + c + x_step * x_codes[row] + z_step * z_codes[row]
                     target[i] += scale * x[a, row] * z[c, row] * own[np.uintp(at)]
             continue
+        if len(z) == 4:  # a cubic spline's
+            for i in range(len(target)):
+                row, quad = np.uintp(low + i), (0.0, 0.0, 0.0, 0.0)
+                first = start + x_step * x_codes[row] + z_step * z_codes[row]
+                quad = quads.add_from(own, first, x[0, row], quad)
+                if len(x) == 4:
+                    for a in range(1, 4):
+                        quad = quads.add_from(own, first + a * stride, x[a, row], quad)
+                else:
+                    for a in range(1, len(x)):
+                        quad = quads.add_from(own, first + a * stride, x[a, row], quad)
+                early = quad[0] * z[0, row] + quad[1] * z[1, row]
+                target[i] += scale * (early + quad[2] * z[2, row] + quad[3] * z[3, row])
+            continue
         for i in range(len(target)):
             row, total = np.uintp(low + i), 0.0
             first = start + x_step * x_codes[row] + z_step * z_codes[row]
-            if len(z) == 4:  # a cubic spline's
-                z0, z1, z2, z3 = z[0, row], z[1, row], z[2, row], z[3, row]
-                for a in range(len(x)):
-                    at = first + a * stride
-                    early = own[np.uintp(at)] * z0 + own[np.uintp(at + 1)] * z1
-                    late = own[np.uintp(at + 2)] * z2 + own[np.uintp(at + 3)] * z3
-                    total += x[a, row] * (early + late)
-            else:
-                for a in range(len(x)):
-                    inner = 0.0
-                    for c in range(len(z)):
-                        inner += own[np.uintp(first + a * stride + c)] * z[c, row]
-                    total += x[a, row] * inner
+            for a in range(len(x)):
+                inner = 0.0
+                for c in range(len(z)):
+                    inner += own[np.uintp(first + a * stride + c)] * z[c, row]
+                total += x[a, row] * inner
             target[i] += scale * total
 
 
@@ -98,7 +105,7 @@ def add_to_matrix(
     start, x_step, z_step, stride = shape
     for b in range(len(weights)):
         own, source = matrix[b], weights[b]
-        if len(x) * len(z) <= _FEW:
+        if len(x) * len(z) <= _FEW and len(z) != 4:
             for entry in range(len(x) * len(z)):
                 a, c = divmod(entry, len(z))
                 for i in range(len(source)):
@@ -106,19 +113,22 @@ def add_to_matrix(
                     at = start + a * stride + c + x_step * x_codes[row] + z_step * z_codes[row]
                     own[np.uintp(at)] += scale * x[a, row] * z[c, row] * source[i]
             continue
+        if len(z) == 4:
+            for i in range(len(source)):
+                row, weight = np.uintp(low + i), scale * source[i]
+                first = start + x_step * x_codes[row] + z_step * z_codes[row]
+                quad = z[0, row], z[1, row], z[2, row], z[3, row]
+                if len(x) == 4:
+                    for a in range(4):
+                        quads.add_to(own, first + a * stride, weight * x[a, row], quad)
+                else:
+                    for a in range(len(x)):
+                        quads.add_to(own, first + a * stride, weight * x[a, row], quad)
+            continue
         for i in range(len(source)):
             row, weight = np.uintp(low + i), scale * source[i]
             first = start + x_step * x_codes[row] + z_step * z_codes[row]
-            if len(z) == 4:
-                z0, z1, z2, z3 = z[0, row], z[1, row], z[2, row], z[3, row]
-                for a in range(len(x)):
-                    at, value = first + a * stride, weight * x[a, row]
-                    own[np.uintp(at)] += value * z0
-                    own[np.uintp(at + 1)] += value * z1
-                    own[np.uintp(at + 2)] += value * z2
-                    own[np.uintp(at + 3)] += value * z3
-            else:
-                for a in range(len(x)):
-                    value = weight * x[a, row]
-                    for c in range(len(z)):
-                        own[np.uintp(first + a * stride + c)] += value * z[c, row]
+            for a in range(len(x)):
+                value = weight * x[a, row]
+                for c in range(len(z)):
+                    own[np.uintp(first + a * stride + c)] += value * z[c, row]

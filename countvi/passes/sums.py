@@ -19,7 +19,7 @@ from countvi.passes.raw_basis import RawBasis
 VAGUE_SD = 0.2  # of a row's predictor; with none past it, the posterior is as good as symmetric
 MAX_SKEW_DIMENSION = 4
 # Threads own ranges of rows that depend on the data alone, so their number changes no digit.
-_ROWS_A_RANGE, _MOST_RANGES = 10_000, 16
+_ROWS_A_RANGE, _MOST_RANGES = 8_000, 16
 _STEP = 1e-4  # in log κ, for a second derivative from two first ones
 
 

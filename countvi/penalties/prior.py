@@ -177,4 +177,4 @@ def _sliced(positions: Codes) -> slice | Codes:
 
 
 def _batch(array: Array) -> Array:
-    return np.ascontiguousarray(array).reshape(-1, array.shape[-1])
+    return np.ascontiguousarray(array if array.ndim == 2 else array[None])

@@ -24,7 +24,8 @@ def test_the_number_of_threads_changes_no_digit(formula, monkeypatch):
     monkeypatch.setenv("COUNTVI_THREADS", "1")
     alone = answers(formula, 41_000)
     monkeypatch.setenv("COUNTVI_THREADS", "3")
-    assert threading.get_ident() not in in_threads(lambda _: threading.get_ident(), range(3))
+    together = threading.Barrier(3, timeout=30)
+    assert sorted(in_threads(lambda _: together.wait(), range(3))) == [0, 1, 2]
     assert_array_equal(answers(formula, 41_000), alone)
 
 

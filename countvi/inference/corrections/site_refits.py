@@ -8,6 +8,7 @@ from countvi.arrays import Array
 from countvi.inference.corrections.variational_gap import gaps
 from countvi.inference.elbo import Elbo, Position
 from countvi.inference.hyperparameters import profiles
+from countvi.inference.kappa_path import PINNED
 from countvi.inference.optimizer import Optimum, ascend
 from countvi.posterior.frozen_sites import FrozenSites, condition
 from countvi.posterior.transport import SCORES, Transport, effective_moves
@@ -68,10 +69,15 @@ class Refits:
             knots, *rest = (np.array([row[i] for row in found]) for i in range(5))
             return Correction(axis, saturates, self._gap, np.append(0, knots), *rest)
 
-        narrow = np.ptp(np.interp([-1, 1], SCORES, table)) < 2 * profiles.NARROW
+        sd = np.ptp(np.interp([-1, 1], SCORES, table)) / 2
+        narrow, pinned = sd < profiles.NARROW, int(sd < PINNED)
         moves = np.interp(_ENDS if narrow else _SKEWED_KNOTS, SCORES, table)
         span = np.ptp(effective_moves(moves, saturates))
-        correction = extended(moves, _APART * span)
+        correction = extended(moves[pinned:], _APART * span)
+        if pinned and found:
+            # Frozen sites are tangent at the mode, so their error is even; all else is odd.
+            knot, bound, gap, tilt, shift = found[0]
+            found.append((-knot, bound, -gap, -tilt, -shift))
         if not found:
             return correction
         moves = np.interp(_ENDS, SCORES, profile.table(correction.log_density))
