@@ -21,7 +21,7 @@ def tensor_deviance(options):
 def sbc(options):
     from benchmarks.sbc import run
 
-    found = run(options.repeats(100))
+    found = run(options.repeats(500))
     n_tests = sum(map(len, found["p_values"].values()))
     for model, own in found["p_values"].items():
         worst = min(own, key=own.get)

@@ -16,6 +16,7 @@ from countvi.data.levels import crossed
 from countvi.data.table import Table
 from countvi.errors import DataError
 from countvi.formula import Expression, Formula, Interaction
+from countvi.numerics.threads import over_rows
 
 SKETCH_SIZE = 100_000
 
@@ -151,7 +152,7 @@ def survey(formulas: Sequence[Formula], table: Table) -> Survey:
         are_frequencies(table.weights),
         {e: Kind.of(table.column(e)) for formula in formulas for e in predictors(formula)},
         {term: set(crossed([_single(table, e) for e in term])[1]) for term in labelled},
-        {term: Sketch.of([_axis(table, e) for e in term]) for term in sketched},
+        _sketches(table, list(sketched)),
         {n: ColumnSummary.of(c, table.weights, n in factors) for n, c in table.columns.items()},
         {c.inputs: _times(table, *c.inputs) for c in structured if c.function != "bym2"},
     )
@@ -197,6 +198,11 @@ def _sketched(formula: Formula, table: Table) -> list[Interaction]:
         ):
             found.append((smooth.by,))
     return list(dict.fromkeys(found))
+
+
+def _sketches(table: Table, terms: list[Interaction]) -> dict[Interaction, Sketch]:
+    axes = [[_axis(table, e) for e in term] for term in terms]
+    return dict(zip(terms, over_rows(Sketch.of, axes, table.length), strict=True))
 
 
 def _times(table: Table, time: Expression, by: Expression | None = None) -> dict[Any, Array]:

@@ -19,6 +19,7 @@ from countvi.formula import Formula, parse
 from countvi.formula.syntax import folded
 from countvi.model.layout import GroupEffects, Layout, Part
 from countvi.model.rows import Rows
+from countvi.numerics.threads import over_rows
 from countvi.terms.groups import GroupTerm
 from countvi.terms.limits import check_rows_fit
 from countvi.terms.variables import Values
@@ -113,12 +114,13 @@ def rows_of(
         predictor.write_columns(own, columns[start : (start := start + predictor.n_columns)])
     terms = [(term, own) for p, own in zip(predictors, values, strict=True) for term in p.terms]
     offsets = [table.total_offset(p.offsets, is_main=not p.name) for p in predictors]
+    bands = over_rows(lambda pair: pair[0].bands(pair[1], n), terms, n)
     return Rows(
         np.array(table.counts(response.expression)) if with_counts and n else np.zeros(n),
         offsets[0],
         table.weights,
         columns,
-        tuple(band for term, own in terms for band in term.bands(own, n)),
+        tuple(band for own in bands for band in own),
         tuple(group for term, own in terms for group in term.memberships(own, n)),
         response.trials(table),
         tuple(offsets[1:]),

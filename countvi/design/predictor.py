@@ -9,6 +9,7 @@ import numpy as np
 from countvi.arrays import Array, Codes, chunks
 from countvi.data.table import Table
 from countvi.formula import Expression
+from countvi.numerics.threads import over_rows
 from countvi.terms.fixed import FixedEffects
 from countvi.terms.groups import GroupTerm
 from countvi.terms.smooths import Smooth
@@ -78,5 +79,9 @@ class Predictor:
     def write_columns(self, values: Values, out: Array) -> None:
         dense = [term for term in self.terms if term.n_columns]
         width = self.n_columns + len(self.fixed.whitening.aliased) + self.fixed.band_shape[1]
-        for at in chunks(out.shape[1] * bool(dense), width):
+        n = out.shape[1] * bool(dense)
+
+        def write(at: slice) -> None:
             np.concatenate([term.columns(values, at) for term in dense], out=out[:, at])
+
+        list(over_rows(write, chunks(n, width), n, width))

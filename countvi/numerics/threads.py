@@ -3,7 +3,7 @@
 import _thread
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from functools import cache
@@ -14,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_MANY_ROWS, _NARROW = 100_000, 32
 
 
 class _Blas:
@@ -114,6 +116,17 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     work()
     wait(futures)
     return [future.result() for future in futures]
+
+
+def over_rows(
+    function: Callable[[Item], Result], items: Iterable[Item], n_rows: int, width: int = 1
+) -> Iterable[Result]:
+    """The results of work on rows, in order: in threads if the rows are many and narrow. Wide ones
+    have BLAS's threads, and results too large to keep all at once."""
+    if n_rows < _MANY_ROWS or width > _NARROW:
+        return map(function, items)
+    with numerics():
+        return in_threads(function, list(items))
 
 
 @cache

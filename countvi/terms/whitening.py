@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dgeqrf, dtrtri
 
 from countvi.arrays import Array, Codes, chunks
 from countvi.errors import DataError
+from countvi.numerics.threads import over_rows
 from countvi.terms.variables import ModelMatrix, Values
 
 # A column is aliased if what is left of it is this small beside the terms that cancelled.
@@ -47,12 +48,15 @@ UNLEARNED = Whitening(*[np.zeros(0, np.intp)] * 5)
 
 def triangle(matrix: ModelMatrix, values: Values, weights: Array | None, length: int) -> Array:
     """R of the QR decomposition of the weighted rows, built up a block at a time."""
-    root = np.zeros((0, matrix.width))
-    for at in chunks(length, matrix.width):
+
+    def of_block(at: slice) -> Array:
         block = matrix.columns(values, at)
         if weights is not None:
             block *= np.sqrt(weights[at])
-        block = upper(block.T)
+        return upper(block.T)
+
+    root = np.zeros((0, matrix.width))
+    for block in over_rows(of_block, chunks(length, matrix.width), length, matrix.width):
         root = stacked(root, block) if len(root) else block
     return root
 
@@ -126,12 +130,16 @@ def leverage_sums(
     matrix: ModelMatrix, first: Whitening, values: Values, weights: Array | None, length: int
 ) -> Array:
     """Σ w leverage x xᵀ over orthonormal x, with Σ w x as one more row."""
-    sums = np.zeros((len(first.kept) + 1, len(first.kept)))
-    for at in chunks(length, matrix.width):
+
+    def of_block(at: slice) -> tuple[Array, Array]:
         x = first.apply(matrix.columns(values, at))
         weighted = x if weights is None else x * weights[at]
-        sums[:-1] += (weighted * np.einsum("ij,ij->j", x, x)) @ x.T
-        sums[-1] += weighted.sum(axis=1)
+        return (weighted * np.einsum("ij,ij->j", x, x)) @ x.T, weighted.sum(axis=1)
+
+    sums = np.zeros((len(first.kept) + 1, len(first.kept)))
+    for products, totals in over_rows(of_block, chunks(length, matrix.width), length, matrix.width):
+        sums[:-1] += products
+        sums[-1] += totals
     return sums
 
 

@@ -29,6 +29,14 @@ def test_the_number_of_threads_changes_no_digit(formula, monkeypatch):
     assert_array_equal(answers(formula, 41_000), alone)
 
 
+def test_the_design_of_many_rows_is_the_same_in_threads(monkeypatch):
+    found = []
+    for count in "13":
+        monkeypatch.setenv("COUNTVI_THREADS", count)
+        found.append(answers("y ~ s(x) + s(t)", 140_000))
+    assert_array_equal(*found)
+
+
 @pytest.mark.parametrize("given", ["0", "-1", "two", "1.5"])
 def test_a_bad_number_of_threads_is_refused(given, monkeypatch):
     monkeypatch.setenv("COUNTVI_THREADS", given)
