@@ -5,11 +5,13 @@ python -m benchmarks.stress [--problems 2000] [--peers 200] [--method refined] [
 
 import argparse
 import re
+import signal
 import subprocess
 import tempfile
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -19,14 +21,27 @@ import countvi
 from benchmarks import peers
 from benchmarks.problems import problem, wider_problem
 
-R_SECONDS = 60
+SECONDS = 60
 IN_R = {"negbin": "nbinom2", "negbin1": "nbinom1"}
+
+
+@contextmanager
+def limited():
+    def stop(*_):
+        raise TimeoutError
+
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, SECONDS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def with_countvi(make, method, seed):
     case = make(seed)
     family = "negbin" if method == "convex" else case.family
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error"), limited():
         warnings.simplefilter("ignore", countvi.DataWarning)
         try:
             fit = countvi.glmm(
@@ -35,6 +50,8 @@ def with_countvi(make, method, seed):
             tables = fit.params, fit.bse, fit.variance_components, fit.predict(which="linear")
         except Exception as error:
             print(f"problem {seed}: {error!r}", flush=True)
+            if isinstance(error, TimeoutError):
+                return "timed out"
             if "cannot be trusted" in str(error):
                 return "referred"
             return "warning" if isinstance(error, Warning) else "error"
@@ -70,9 +87,7 @@ def with_r(make, seed):
             options.get("dispersion", "~ 1"),
         ]
         try:
-            return engine, subprocess.check_output(command, text=True, timeout=R_SECONDS).split()[
-                -1
-            ]
+            return engine, subprocess.check_output(command, text=True, timeout=SECONDS).split()[-1]
         except subprocess.TimeoutExpired:
             return engine, "timed out"
 
