@@ -5,10 +5,12 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
+import numba
 import numpy as np
 from numba import njit
 from numba.core import event
 
+from countvi._version import __version__
 from countvi.arrays import Array
 
 # No flag here assumes that numbers are finite, or reorders a sum.
@@ -47,6 +49,9 @@ event.register("numba:compile", _Notice())
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls. It is compiled at its first call, and cached if it can be."""
+    # The cache's files take this name. Numba renews an index before its data, so after an upgrade
+    # a second process could otherwise load the old code.
+    function.__qualname__ += f"_{__version__}_{numba.__version__}".replace(".", "_")
     try:
         return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written to

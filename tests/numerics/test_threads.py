@@ -2,6 +2,7 @@ import multiprocessing
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 from numba.core import caching
@@ -78,3 +79,11 @@ def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
     doubled = kernel(lambda x: 2 * x)
     assert doubled(3) == 6
     assert doubled.stats.cache_path is None
+
+
+def test_versions_of_numba_do_not_share_cached_code(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    for version in ("1.0", "2.0"):
+        monkeypatch.setattr(numba, "__version__", version)
+        assert kernel(lambda x: 2 * x)(3) == 6
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2
