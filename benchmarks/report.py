@@ -86,10 +86,12 @@ def headline(results):
             "the time."
         )
     if fits := [row for row in rows("stress stress_wider") if row["fitted by"] == "countvi"]:
-        n, errors, warned = (
-            sum(row[name] for row in fits) for name in ("problems", "errors", "warnings")
+        names = "problems", "errors", "warnings", 'sent to `method="exact"`', "timed out"
+        n, errors, warned, referred, slow = (sum(row[name] for row in fits) for name in names)
+        accuracy.append(
+            f"Of {n:,} random hard problems, {errors} ended in an error, {warned} in a warning, "
+            f"{referred} in the advice to use MCMC, and {slow} took over a minute."
         )
-        accuracy.append(f"Of {n:,} random hard problems, {errors} failed and {warned} warned.")
     races = [row for row in rows(RACES) if isinstance(row.get(RATIO), float)]
     if races:
         wins, worst = sum(row[RATIO] > 1 for row in races), min(races, key=lambda row: row[RATIO])

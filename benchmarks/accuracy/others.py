@@ -73,4 +73,4 @@ def stress(options):
 
 def stress_wider(options):
     methods, make = {"refined": options.repeats(1000)}, problems.wider_problem
-    return failures(options, "every family and part", make, methods, options.repeats(40))
+    return failures(options, "every family and part", make, methods, options.repeats(200))
