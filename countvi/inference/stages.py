@@ -134,10 +134,10 @@ def record_of(elbo: Elbo, mode: Optimum, path: KappaPath, rest: bool = True) -> 
     if not converged:
         what = f"after {len(mode.trace) - 1} iterations, {distance:.2g} posterior sds from the mode"
         where = "at a value of κ" if mode.converged else what
+        remedy = "Raise max_iter" if mode.reason == "iterations" else "Simplify the model"
         warnings = (
-            f"The fit did not converge: it stopped {where}. "
-            "Raise max_iter; under flat priors, a level with only zero counts needs the default "
-            "priors instead.",
+            f"The fit did not converge: it stopped {where}. {remedy}, or use method='exact'. "
+            "Under flat priors, a level with only zero counts needs the default priors instead.",
         )
     trace, atoms = tuple(mode.trace), len(path.log_kappas)
     return Convergence(
