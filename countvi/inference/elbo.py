@@ -68,6 +68,7 @@ class Step:
     mean: Array  # the sites' own optimum, at the evaluation's θ
     residual: Array  # the step, in posterior standard deviations
     gain: float  # with κ held
+    q_gain: float  # with θ held too
     kappa_gain: float
     information: Array  # about θ
     kappa_information: float
@@ -141,7 +142,7 @@ class Elbo:
         slope = sums.gradient - self.prior.pull(point.multipliers, here.mean)
         move = factor.solve(slope)
         change = pattern.trace(sums.precision - here.precision, point.covariance - covariance)
-        mean, gain = here.mean + move, slope @ move / 2 + abs(change) / 4
+        mean, gain = here.mean + move, (q_gain := slope @ move / 2 + abs(change) / 4)
 
         target = Position(precision, mean, here.theta, here.log_kappa)
         information, kappa_gain = np.eye(self.prior.size if move_theta else 0), 0.0
@@ -172,7 +173,7 @@ class Elbo:
             (target.mean - here.mean) / np.sqrt(before),
             np.log(after / before) * 0.5**0.5,
         )
-        gains = gain, kappa_gain, information, kappa_information
+        gains = gain, q_gain, kappa_gain, information, kappa_information
         return Step(target, hessian, mean, np.concatenate(residual), *gains)
 
     def curvature(

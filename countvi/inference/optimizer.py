@@ -83,7 +83,8 @@ def _candidates(
     longer = length
     for attempt in range(6 if step.distance < _ROUNDING else 40):
         yield elbo.shorten(point, step, length), length
-        if attempt and moves_more:
+        # Where q has little left to gain, its sure successes would starve the steps in θ.
+        if attempt and moves_more and step.q_gain > length * step.gain:
             # Its success leaves the length as it was, or a poor step in θ would starve q's.
             yield Position.blend([1 - length, length], [here, q_only]), longer
         longer, length = length, length / _BACKTRACK
