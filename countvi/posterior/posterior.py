@@ -86,6 +86,11 @@ class Posterior(ABC):
         with numerics():
             return self._marginals(self.prior.structure.positions[used], matrix[:, used])
 
+    @property
+    def dense_coefficients(self) -> Array:
+        """Their mean."""
+        return self._mean[self.prior.structure.positions[: self.layout.n_dense]]
+
     def dense_moments(self, at: Codes | slice = slice(None)) -> tuple[Array, Array]:
         """The mean and covariance of the dense coefficients, or of some of them."""
         positions = self.prior.structure.positions[: self.layout.n_dense][at]

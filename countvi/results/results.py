@@ -458,7 +458,7 @@ class Results:
         ----------
         term
             A smooth, such as ``"s(day):year"``, or one curve, such as ``"s(day):year[1991]"``.
-            A random curve, ``"s(day)|site"``, gives each level's, with the common curve added.
+            A random curve, ``"s(day)|site"``, gives each level's whole curve.
         at
             Values of its column, in the data's own units, or a dict or frame of its columns. By
             default, a grid over the range that each curve was fitted on.

@@ -120,3 +120,46 @@ def test_large_counts_keep_the_spread_of_their_residuals(term):
     fit = countvi.glmm(f"y ~ {term}", data, family="poisson", context=context)
     assert fit.quantile_residuals(seed=0).std() == pytest.approx(1, abs=0.15)
     assert "underdispersed" not in str(fit.summary())
+
+
+@pytest.fixture(scope="module")
+def subjects():
+    rng = np.random.default_rng(1)
+    x, site, z = rng.random(900), rng.integers(12, size=900), rng.normal(20, 3, 900)
+    eta = 2 + (site // 3 - 1.5) * np.sin(5 * x) / 2 + (site % 3 - 1) * (z - 20) / 20
+    columns = {"x": x, "site": site, "region": site // 3, "arm": np.where(site < 6, "a", "b")}
+    columns |= {"age": 30.0 + site**1.5, "z": z, "f": rng.choice(list("uv"), 900)}
+    return pd.DataFrame(columns | {"y": rng.poisson(np.exp(eta))})
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "s(x, k=5) + (s(x, k=4) | region) + (s(x, k=4) | site)",
+        "s(x, by=arm, k=5) + age + (1 | region) + (s(x, k=4) | site)",
+        "s(x, k=5) + z + (z + f | site) + (s(x, k=4) | site)",
+        "x * arm + (scale(x) | site) + (s(x, k=4) | site) + (0 + s(z, k=3) | site)",
+    ],
+)
+def test_a_random_curve_is_its_levels_average_prediction(subjects, terms):
+    fit = countvi.glmm(f"y ~ {terms}", subjects, family="poisson")
+    curves = fit.smooth("s(x)|site", [0.2, 0.8], which="mean")
+    for curve in curves.iloc[::5].itertuples():
+        own = subjects.loc[subjects.site == curve.site, ["site", "region", "arm", "age"]].iloc[0]
+        rows = subjects.assign(x=curve.x, **own)
+        assert np.log(curve.mean) == pytest.approx(fit.predict(rows, "linear").mean(), abs=1e-6)
+        draws = np.exp(fit.predict_draws(rows, "linear", seed=0).mean(1))
+        ends = np.quantile(draws, [0.025, 0.975])
+        np.testing.assert_allclose([curve.lower, curve.upper], ends, atol=0.4 * draws.std())
+    line = fit.plot_smooths("s(x)|site", which="mean").axes[0].lines[1]
+    first = fit.smooth("s(x)|site", line.get_xdata(), which="mean").query("site == 0")
+    np.testing.assert_allclose(line.get_ydata(), first["mean"], rtol=1e-6)
+
+
+def test_without_rows_a_levels_own_arm_is_unknown_and_that_is_said(subjects):
+    formula = "y ~ s(x, by=arm, k=5) + (z | site) + (s(x, k=4) | site)"
+    fit = countvi.online(formula, subjects, family="poisson").result()
+    with pytest.warns(countvi.DataWarning, match="averaged over arm"):
+        curves = fit.smooth("s(x)|site", [0.2], which="mean")
+    average = fit.predict(subjects.assign(x=0.2, site=0), "linear").mean()
+    assert np.log(curves["mean"][0]) == pytest.approx(average, abs=0.01)

@@ -17,6 +17,8 @@ from countvi.design import Design, Smooth
 from countvi.errors import DataError, DataWarning, warn
 from countvi.results.curves.axes import Points, columns_of
 from countvi.results.fit import Fit, once, weights_of
+from countvi.terms.groups import Grouping
+from countvi.terms.products.random_curves import CurveGrouping
 from countvi.terms.variables import ModelMatrix, Values, Variable
 
 # Where set and free columns meet inside one piece, as in I(x * z), so many rows stand for all.
@@ -36,7 +38,7 @@ class Effect:
     """Columns that are the product of pieces, the first piece's changing fastest."""
 
     pieces: tuple[Piece, ...]
-    at: slice  # among the columns of X, followed by the smooths' penalised ones
+    at: slice  # among the columns of X and then the smooths' penalised ones; or a level's effects
     part: int
     smooth: Smooth | None = None
 
@@ -73,6 +75,21 @@ def averaged(
     return out
 
 
+def averaged_level(
+    fit: Fit, group: int, points: Points, held: Callable[[Effect], Collection[str]]
+) -> Array:
+    """(points, effects): likewise, what the internal effects of a grouping's level multiply."""
+    grouping = fit.design.groupings[group]
+    assert isinstance(grouping, Grouping)
+    out, bars = np.empty((points.length, grouping.width)), slice(grouping.matrix.width)
+    for effect in _level_effects(fit, group):
+        if (columns := _columns(fit, effect, points, held(effect))) is None:
+            columns = _free_mean(fit, effect.part, effect.pieces, effect.variables)
+        out[:, effect.at] = np.transpose(columns)  # type: ignore[arg-type]
+    out[:, bars] = out[:, bars] @ grouping.basis
+    return out
+
+
 def mean_of_variable(fit: Fit, part: int, variable: Variable) -> float:
     mean = _free_mean(fit, part, [_piece(variable, False)], [variable])
     return 0.0 if mean is None else float(mean[0])
@@ -80,13 +97,31 @@ def mean_of_variable(fit: Fit, part: int, variable: Variable) -> float:
 
 @once
 def term_effects(fit: Fit, part: int) -> list[Effect]:
-    predictor, found, start = fit.design.predictors[part], [], 0
-    for product in predictor.fixed.matrix.products:
-        pieces = tuple(_piece(*pair) for pair in product.parts)
-        found.append(Effect(pieces, slice(start, start := start + product.width), part))
+    predictor, bent = fit.design.predictors[part], []
     for smooth in predictor.smooths:
-        basis = Piece(smooth.axes, smooth.k, partial(_basis, smooth))
-        pieces = (basis, _piece(smooth.by_variable, False)) if smooth.by_variable else (basis,)
+        by = [_piece(smooth.by_variable, False)] if smooth.by_variable else []
+        bent.append(((Piece(smooth.axes, smooth.k, partial(_basis, smooth)), *by), smooth))
+    return _laid_out(predictor.fixed.matrix, bent, part)
+
+
+@once
+def _level_effects(fit: Fit, group: int) -> list[Effect]:
+    grouping, each = fit.design.groupings[group], []
+    assert isinstance(grouping, Grouping)
+    if isinstance(grouping, CurveGrouping):
+        each += [(c, Piece((c.axis,), 1, c.line)) for c in grouping.lined]
+        each += [(c, Piece((c.axis,), c.margin.k, c.bends)) for c in grouping.curves]
+    bent = [((piece,), curve.as_smooth(curve.name, grouping.part)) for curve, piece in each]
+    return _laid_out(grouping.matrix, bent, grouping.part)
+
+
+def _laid_out(
+    matrix: ModelMatrix, bent: Sequence[tuple[tuple[Piece, ...], Smooth]], part: int
+) -> list[Effect]:
+    """The matrix's products, and after them those of smooths."""
+    plain = [(tuple(_piece(*pair) for pair in each.parts), None) for each in matrix.products]
+    found, start = [], 0
+    for pieces, smooth in (*plain, *bent):
         width = prod(piece.width for piece in pieces)
         found.append(Effect(pieces, slice(start, start := start + width), part, smooth))
     return found

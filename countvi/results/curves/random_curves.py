@@ -1,8 +1,8 @@
-"""Random curves: the curve that all levels share, plus each level's own departure from it."""
+"""Random curves: each level's prediction along a variable, with its own effects and traits."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from countvi.arrays import Array, Codes
-from countvi.design import Curve, Smooth
+from countvi.data.notes import listed
+from countvi.design import Curve
+from countvi.errors import DataWarning, warn
 from countvi.formula.formula import interaction_name
 from countvi.memory import check_memory
 from countvi.results.curves import bands
-from countvi.results.curves.axes import Points
+from countvi.results.curves.averages import averaged_level, term_effects
+from countvi.results.curves.axes import Points, columns_of
 from countvi.results.curves.bands import View, default_points, table
 from countvi.results.curves.curves import Curves, named_random_curves
 from countvi.results.fit import Fit
@@ -22,6 +25,7 @@ from countvi.terms.products.random_curves import CurveGrouping, RandomCurve
 
 _DRAWS = 2_000  # puts a band's ends within about 0.06 sds
 _MOST_DRAWN = 20_000_000  # effects at a time
+_MOST_KINDS = 64  # of levels with the same traits, whose matrices are kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,26 +47,13 @@ class LevelCurves:
     @cached_property
     def common(self) -> Curves:
         """The average prediction along the variable, whichever terms hold it."""
-        curve, part = self.curve, self.grouping.part
-        shape = (curve.axis,), (curve.zone,), None, curve.margin.spline, curve.span[None, None]
-        smooth = Smooth(self.name, *shape, part=part)
+        smooth = self.curve.as_smooth(self.name, self.grouping.part)
         return Curves(self.fit, smooth, smooth.curves)
 
-    def matrices(self, view: View, points: Points) -> tuple[Array, Array]:
-        """On the dense coefficients, and on a level's internal effects."""
-        common, (curve,) = self.common, self.common.chosen
-        own = _Departure(self.fit, common.smooth, common.chosen, self)
-        linear = replace(view, which="linear")
-        return view.combination(common, curve)(points), linear.combination(own, curve)(points)
-
-    def mean_effects(self) -> Array:
-        """Internal, shape (effects, levels)."""
-        effects = self.fit.posterior.group_effects(self.group)
-        bases = (
-            each.basis if each.copies == 1 else np.eye(each.copies)
-            for each in self.fit.design.layout.groups[self.group].covariances
-        )
-        return np.linalg.solve(block_diag(*bases), [effect.mean for effect in effects])
+    def means(self, view: View, points: Points, levels: Codes) -> Iterator[Array]:
+        """For each of these levels, on the scale of the link."""
+        for level, matrices in zip(levels, self._matrices(view, points, levels), strict=True):
+            yield self._mean(level, *matrices)
 
     def spans(self) -> Array:
         """The least and greatest value in each level's rows, or else in all: (levels, 2)."""
@@ -77,29 +68,103 @@ class LevelCurves:
 
     def bands(self, view: View, points: Points, levels: Codes) -> Iterator[dict[str, Array]]:
         """For each of these sorted levels, from joint draws that are moved to the exact means."""
-        posterior, (shared, own) = self.fit.posterior, self.matrices(view, points)
-        common, means = posterior.combinations(shared).mean, self.mean_effects()
-        wanted = [levels[:0]] * len(self.fit.design.groupings)
-        step = _MOST_DRAWN // (_DRAWS * self.grouping.width)
+        groupings, lineage = self.fit.design.groupings, self._lineage
+        wanted = [levels[:0]] * len(groupings)
+        step = _MOST_DRAWN // (_DRAWS * sum(groupings[group].width for group in lineage))
         for start in range(0, len(levels), step):
-            wanted[self.group] = levels[start : start + step]
-            drawn = posterior.draw(_DRAWS, np.random.default_rng(0), wanted)
-            base = drawn.dense @ shared.T
-            for at, level in enumerate(wanted[self.group]):
-                values = base + drawn.groups[self.group][..., at] @ own.T
-                values += common + own @ means[:, level] - values.mean(0)
+            some = levels[start : start + step]
+            for group, codes in lineage.items():
+                wanted[group] = np.unique(codes[some])
+            drawn = self.fit.posterior.draw(_DRAWS, np.random.default_rng(0), wanted)
+            for level, (shared, own) in zip(some, self._matrices(view, points, some), strict=True):
+                values = drawn.dense @ shared.T
+                for group, matrix in own.items():
+                    at = wanted[group].searchsorted(lineage[group][level])
+                    values += drawn.groups[group][..., at] @ matrix.T
+                values += self._mean(level, shared, own) - values.mean(0)
                 yield view.band_of_draws(self.common, values)
+
+    def _matrices(
+        self, view: View, points: Points, levels: Codes
+    ) -> Iterator[tuple[Array, dict[int, Array]]]:
+        """For each level: on the dense coefficients, and on its effects in each grouping."""
+        common, (curve,), linear = self.common, self.common.chosen, replace(view, which="linear")
+        traits = self._traits
+
+        @lru_cache(_MOST_KINDS)
+        def alike(level: int) -> tuple[Array, dict[int, Array]]:
+            own = _OfLevel(self.fit, common.smooth, common.chosen, traits[level : level + 1])
+            each = {g: linear.combination(replace(own, group=g), curve) for g in self._lineage}
+            return view.combination(own, curve)(points), {g: f(points) for g, f in each.items()}
+
+        first: dict[tuple[Any, ...], int] = {}
+        for level in levels.tolist():
+            kind = tuple(column.values[level] for column in traits.columns.values())
+            yield alike(first.setdefault(kind, level))
+
+    def _mean(self, level: int, shared: Array, own: dict[int, Array]) -> Array:
+        dense, effects = self._mean_coefficients
+        parts = (matrix @ effects[group][:, level] for group, matrix in own.items())
+        return sum(parts, shared @ dense)
+
+    @cached_property
+    def _mean_coefficients(self) -> tuple[Array, dict[int, Array]]:
+        """Internal: the dense ones, and in each grouping those of each level, (effects, levels)."""
+        posterior, layout, found = self.fit.posterior, self.fit.design.layout, {}
+        for group, codes in self._lineage.items():
+            bases = (
+                each.basis if each.copies == 1 else np.eye(each.copies)
+                for each in layout.groups[group].covariances
+            )
+            means = [effect.mean[codes] for effect in posterior.group_effects(group)]
+            found[group] = np.linalg.solve(block_diag(*bases), means)
+        return posterior.dense_coefficients, found
+
+    @cached_property
+    def _lineage(self) -> dict[int, Codes]:
+        """Each level's code in its own grouping, and in those that it is nested in."""
+        groups = self.fit.design.layout.groups
+        own = groups[self.group]
+        parents = {at: codes for at, codes in own.within.items() if groups[at].part == own.part}
+        return {self.group: np.arange(own.n_levels), **parents}
+
+    @cached_property
+    def _traits(self) -> Points:
+        """By level, the columns that vary only between levels, as a subject's treatment does."""
+        fit, along = self.fit, set(self.common.axes[0].columns)
+        if (columns := fit.training.columns) is None:
+            for effect in term_effects(fit, self.grouping.part):
+                names = {name for v in effect.variables for name in columns_of(fit.design, v)}
+                if names & along and (others := listed(sorted(names - along))):
+                    warn(
+                        f"These results hold no rows, so the curves of {self.name} are averaged "
+                        f"over {others} even where a level has one value. For that, use predict().",
+                        DataWarning,
+                    )
+                    break
+            return Points(self.grouping.n_levels)
+        codes = fit.own_rows().rows.groups[self.group].codes
+        first = np.unique(codes, return_index=True)[1]
+        variables = fit.design.predictors[self.grouping.part].variables
+        names = {name for v in variables for name in columns_of(fit.design, v)} - along
+        found = {name: columns[name].select(first) for name in sorted(names)}
+        kept = {
+            n: c for n, c in found.items() if np.array_equal(c.values[codes], columns[n].values)
+        }
+        return Points(len(first), kept)
 
 
 @dataclass(frozen=True, eq=False)
-class _Departure(Curves):
-    """Its matrix is on one level's effects: the intercept, and all that follows the variable."""
+class _OfLevel(Curves):
+    """With a level's traits set. Given a `group`, its matrix is on the level's effects there."""
 
-    of: LevelCurves
+    traits: Points
+    group: int | None = None
 
     def whole(self, curve: Curve, points: Points) -> Array:
-        name = self.of.curve.axis.name
-        return self.of.grouping.along(self.of.curve, points.values[name]).T
+        if self.group is None:
+            return super().whole(curve, points | self.traits)
+        return averaged_level(self.fit, self.group, points | self.traits, self._held)
 
 
 def any_smooth(fit: Fit, term: str, at: Any, view: View) -> pd.DataFrame:

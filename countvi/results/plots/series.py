@@ -48,14 +48,13 @@ def draw_paths(ax: Axes, term: TimeEffect, table: pd.DataFrame) -> None:
 
 def draw_level_curves(ax: Axes, curves: LevelCurves, view: View, x: Any, ticks: Array) -> None:
     """Each level's mean curve, over the stretch where it has rows if those are known."""
-    fit, levels = curves.fit, curves.grouping.levels
-    shared, own = curves.matrices(view, curves.common.grid([ticks]))
-    means = fit.posterior.combinations(shared).mean + curves.mean_effects().T @ own.T
-    spans, lines = curves.spans(), []
-    for code, style in _styles(len(levels)):
+    levels, spans, lines = curves.grouping.levels, curves.spans(), []
+    styles = dict(_styles(len(levels)))
+    means = curves.means(view, curves.common.grid([ticks]), np.array(list(styles)))
+    for (code, style), mean in zip(styles.items(), means, strict=True):
         low, high = ticks.searchsorted(spans[code])
         at = slice(max(low - 1, 0), high + 1)
-        y = view.on_scale(curves.common, means[code, at])
+        y = view.on_scale(curves.common, mean[at])
         lines += ax.plot(x[at], y, zorder=1, **style)
     _key(ax, lines, curves.group_name, levels)
 

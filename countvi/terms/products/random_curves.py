@@ -18,7 +18,7 @@ from countvi.terms.coding import VariableCoder
 from countvi.terms.groups import Grouping
 from countvi.terms.knots import requested_k
 from countvi.terms.products.margin import Margin
-from countvi.terms.smooths import warn_past_range
+from countvi.terms.smooths import Smooth, warn_past_range
 from countvi.terms.variables import ModelMatrix, Values, Variable
 
 DEFAULT_K = 8
@@ -34,6 +34,17 @@ class RandomCurve:
     has_line: bool  # not if it is cyclic, or a bar has that slope already
     span: Array  # (2,) the least and greatest values seen
 
+    def line(self, values: Values) -> Array:
+        return self.margin.lines(values[self.axis.name])[1:]
+
+    def bends(self, values: Values) -> Array:
+        return self.margin.bends(values[self.axis.name])
+
+    def as_smooth(self, name: str, part: int) -> Smooth:
+        """One with no coefficients, that stands for it where curves are read."""
+        shape = (self.axis,), (self.zone,), None, self.margin.spline, self.span[None, None]
+        return Smooth(name, *shape, part=part)
+
 
 @dataclass(frozen=True, eq=False)
 class CurveGrouping(Grouping):
@@ -43,7 +54,7 @@ class CurveGrouping(Grouping):
 
     @property
     def effects(self) -> tuple[str, ...]:
-        return (*super().effects, *(curve.axis.name for curve in self._lines))
+        return (*super().effects, *(curve.axis.name for curve in self.lined))
 
     @property
     def width(self) -> int:
@@ -56,20 +67,12 @@ class CurveGrouping(Grouping):
     def memberships(self, values: Values, length: int) -> list[Membership]:
         out = np.empty((self.width, length))
         for at in chunks(length, self.width):
+            some = {curve.axis.name: values[curve.axis.name][at] for curve in self.curves}
             columns = [self.basis.T @ self.matrix.columns(values, at)]
-            columns += [c.margin.lines(values[c.axis.name][at])[1:] for c in self._lines]
-            columns += [c.margin.bends(values[c.axis.name][at]) for c in self.curves]
+            columns += [curve.line(some) for curve in self.lined]
+            columns += [curve.bends(some) for curve in self.curves]
             np.concatenate(columns, out=out[:, at])
         return [Membership(self.codes(values), out)]
-
-    def along(self, curve: RandomCurve, x: Array) -> Array:
-        """A row's values at each `x`, with its other slopes and curves at zero: (width, n)."""
-        ones, name = np.ones(len(x)), curve.axis.name
-        bars = [{"Intercept": ones, name: x}.get(each, 0 * x) for each in self.matrix.names]
-        columns = [self.basis.T @ np.reshape(bars, (len(bars), len(x)))]
-        columns += [c.margin.lines(x)[1:] * (c.axis.name == name) for c in self._lines]
-        columns += [c.margin.bends(x) * (c.name == curve.name) for c in self.curves]
-        return np.vstack(columns)
 
     def grown(self, table: Table, values: Values, notes: Notes) -> Self:
         curves = []
@@ -84,7 +87,7 @@ class CurveGrouping(Grouping):
 
     def factor(self, within: dict[int, Codes]) -> GroupEffects:
         plain = super().factor(within)
-        each = [(curve.axis.name, curve.margin.spread, 1) for curve in self._lines]
+        each = [(curve.axis.name, curve.margin.spread, 1) for curve in self.lined]
         each += [(curve.name, curve.margin.unit, curve.margin.k) for curve in self.curves]
         own = (
             Covariance((f"{name}|{self.name}",), (), np.array([[1 / unit]]), copies)
@@ -93,7 +96,7 @@ class CurveGrouping(Grouping):
         return replace(plain, covariances=(*plain.covariances, *own))
 
     @property
-    def _lines(self) -> list[RandomCurve]:
+    def lined(self) -> list[RandomCurve]:
         return [curve for curve in self.curves if curve.has_line]
 
 
