@@ -24,7 +24,8 @@ class Priors:
         each covariance matrix, in the units that they are reported in.
     kappa_scale
         Makes the prior mass of each atom, on a geometric grid, proportional to
-        exp(-κ / kappa_scale). The default is 100 times the mean count, and at least 100.
+        exp(-κ / kappa_scale). The default suits the family: for ``"negbin"``, 100 times the mean
+        count, and at least 100.
     kappa_atoms
         The values that κ may take. One value fixes κ. By default a grid covers the posterior.
     kappa_probs

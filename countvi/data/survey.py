@@ -89,6 +89,11 @@ class Survey:
     # By a time and any series: the sorted distinct times of each series.
     times: dict[Interaction, dict[Any, Array]] = field(default_factory=dict)
 
+    @property
+    def means(self) -> tuple[float, float]:
+        """Of the counts and of the trials."""
+        return self.count / self.weight, self.trials / self.weight
+
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
             self.dropped + other.dropped,

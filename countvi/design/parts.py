@@ -78,6 +78,7 @@ def layout_of(
     nesting: Sequence[dict[int, Codes]],
     centre: Array,
     mean_count: float,
+    mean_trials: float,
 ) -> Layout:
     each = [predictor.fixed.to_beta for predictor in predictors]
     parts = tuple(
@@ -91,7 +92,8 @@ def layout_of(
     columns, bands, blocks = laid_out(predictors, block_scales)
     to_beta = each[0] if len(each) == 1 else block_diag(*each)
     names = tuple(name for p in predictors for name in p.coef_names(p.fixed.whitening.kept))
-    return Layout(columns, bands, to_beta, centre, mean_count, parts, blocks, groups, names)
+    means = centre, mean_count, mean_trials
+    return Layout(columns, bands, to_beta, *means, parts, blocks, groups, names)
 
 
 def rows_of(

@@ -130,7 +130,8 @@ def overall_predictors(likelihood: Likelihood, found: Survey) -> list[float]:
         "": _logit((found.count + 0.5) / (found.trials + 1)) if found.count < found.trials else 0.0,
         "hurdle": _logit(zeros),
         "zi": _logit(zeros / 2),
-        "dispersion": np.log(_MODERATE_KAPPA) + np.log(max(1, found.count / found.weight)) / 2,
+        "dispersion": np.log(_MODERATE_KAPPA)
+        + np.log(likelihood.family.kappa_span(*found.means)).mean(),
     }
     offsets = found.offset_sums / found.weight
     centres = [overall[part] - mean for part, mean in zip(likelihood.parts, offsets, strict=True)]

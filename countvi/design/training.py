@@ -59,6 +59,7 @@ class Training:
     smooth_values: dict[str, tuple[Array, ...]]
     columns: dict[str, Column] | None = None  # what `frame` is made from
     complete: Array | None = None  # which rows of the data are in `rows`; not saved
+    forgets: bool = False  # whether a stream discounted its old rows
 
     @cached_property
     def frame(self) -> pd.DataFrame | None:
@@ -187,7 +188,7 @@ def train(
     overall = overall_predictors(likelihood, found)
     centre = np.concatenate([one * level for one, level in zip(constants, overall, strict=True)])
     priors = [prior_scales(part, likelihood) for part in likelihood.parts]
-    layout = layout_of(learned, priors, scales, nesting, centre, found.count / found.weight)
+    layout = layout_of(learned, priors, scales, nesting, centre, *found.means)
     identifiability.warn_of_groups(learned, layout.groups, found, streaming, notes)
     dense_mean = layout.from_raw(raw_totals) / found.weight
     design = Design(formula.text, response, learned, reader, layout, dense_mean, scales)

@@ -65,7 +65,10 @@ class ConwayMaxwellPoisson(CompiledFamily):
     def rough_dispersion(self, mean: Array, log_kappa: Array, trials: Array) -> Array:
         return np.minimum(np.exp(-log_kappa), 1 + mean)
 
-    def kappa_scale(self, mean_count: float) -> float:
+    def kappa_span(self, mean_count: float, mean_trials: float) -> tuple[float, float]:
+        return 1 / max(1.0, mean_count), 1.0
+
+    def kappa_scale(self, mean_count: float, mean_trials: float) -> float:
         return 10 * max(1.0, mean_count)
 
 

@@ -143,9 +143,14 @@ class Family:
         """About how many times the Poisson's or the binomial's variance this family has."""
         return 1 + self.has_kappa * mean * np.exp(-log_kappa)
 
-    def kappa_scale(self, mean_count: float) -> float:
+    def kappa_span(self, mean_count: float, mean_trials: float) -> tuple[float, float]:
+        """The κ at which counts vary about as much as their size, and the κ past which they have
+        under twice the Poisson's or the binomial's variance. The default priors follow these."""
+        return 1.0, max(1.0, mean_trials if self.has_trials else mean_count)
+
+    def kappa_scale(self, mean_count: float, mean_trials: float) -> float:
         """Up to about here, the default prior is flat in log κ."""
-        return 100 * max(1.0, mean_count)
+        return 100 * self.kappa_span(mean_count, mean_trials)[1]
 
     def _power_sums(
         self, last: Array, eta: Array, log_kappa: Array, trials: Array, powers: int

@@ -124,16 +124,17 @@ class Likelihood:
 
     def first_sites(self, y: Array, trials: Array, overall: Array, log_kappa: float) -> Sites:
         """Where a fit starts: weighted least squares, with positive weights. `overall`,
-        (parts, 1, n), is the constant model with its offsets. Inflation and dispersion stay
-        there, since they can be told only once the means are known."""
+        (parts, 1, n), is the constant model with its offsets. Inflation stays there, and a
+        modelled κ goes to `log_kappa`, since both can be told only once the means are known."""
         parts, zero = len(overall), y == 0
-        shape = np.clip(overall[-1], -10, 10) if self.dispersion else np.array(log_kappa)
-        response, weight = self.family.first_site(y, trials, overall[0], shape)
+        response, weight = self.family.first_site(y, trials, overall[0], np.array(log_kappa))
         weights, gradient = np.full(overall.shape, _FIRST_WEIGHT), np.zeros(overall.shape)
         weights[0] = weight * np.where(zero, _FIRST_SHARE_OF_ZERO[self.zeros], 1)
         gradient[0] = weights[0] * (response - overall[0])
         if self.zeros == "hurdle":
             gradient[1] = zero - expit(overall[1])
+        if self.dispersion:
+            gradient[-1] = weights[-1] * (log_kappa - overall[-1])
         precision = np.eye(parts)[:, :, None, None] * weights
         return Sites(np.zeros((3, 1, len(y))), gradient, precision, np.zeros_like(gradient))
 

@@ -99,8 +99,8 @@ class LinearNegativeBinomial(_GammaPoisson):
     def rough_dispersion(self, mean: Array, log_kappa: Array, trials: Array) -> Array:
         return 1 + np.exp(-log_kappa)
 
-    def kappa_scale(self, mean_count: float) -> float:
-        return 100.0
+    def kappa_span(self, mean_count: float, mean_trials: float) -> tuple[float, float]:
+        return 1 / max(1.0, mean_count), 1.0
 
     def size(self, eta: Array, log_kappa: Array) -> Array:
         return held_mean(eta) * np.exp(log_kappa)

@@ -5,10 +5,11 @@ from scipy.special import exp1, k0
 
 from countvi.arrays import Array
 from countvi.families.likelihood import Likelihood
+from countvi.model.layout import Layout
 from countvi.priors import Priors
 
 # Without zeros, the likelihood stays flat as κ and the mean go to 0 together. So the default prior
-# then falls away below this, as exp(-floor / κ).
+# then falls away as exp(-floor / κ), below this share of the lower end of `Family.kappa_span`.
 TRUNCATED_FLOOR = 0.02
 _LARGEST = 30  # times the scale, where the prior is exp(-30)
 
@@ -20,15 +21,19 @@ class KappaPrior:
     """
 
     def __init__(
-        self, priors: Priors, likelihood: Likelihood, mean_count: float, smallest: float
+        self, priors: Priors, likelihood: Likelihood, layout: Layout, smallest: float
     ) -> None:
-        self.scale = priors.kappa_scale or likelihood.family.kappa_scale(mean_count)
+        family, means = likelihood.family, (layout.mean_count, layout.mean_trials)
+        self.scale = priors.kappa_scale or family.kappa_scale(*means)
+        unit = family.kappa_span(*means)[0]
         given = np.ones(1) if not likelihood.has_kappa else priors.kappa_atoms
-        self.floor = TRUNCATED_FLOOR * (
-            likelihood.lacks_zeros and priors.kappa_scale is None and given is None
+        self.floor = (
+            unit
+            * TRUNCATED_FLOOR
+            * (likelihood.lacks_zeros and priors.kappa_scale is None and given is None)
         )
         self.atoms: Array | None = None
-        least = max(min(smallest, self.scale / 1e4), self.floor / _LARGEST)
+        least = max(min(unit * smallest, self.scale / 1e4), self.floor / _LARGEST)
         self.limits = (np.log(least), np.log(_LARGEST * self.scale))
         if given is not None:
             self.atoms = np.asarray(given, dtype=float)
@@ -41,7 +46,8 @@ class KappaPrior:
         self.is_fixed = self.limits[0] == self.limits[1]
         if self.is_fixed or priors.kappa_probs is not None:
             self.scale = np.inf
-        self.start = self.clipped(np.log(2))
+        # A modelled κ starts low: from too high, any wild step beats the start.
+        self.start = np.log(2 * unit) if likelihood.dispersion else self.clipped(np.log(2))
 
     def clipped(self, log_kappa: float) -> float:
         return float(min(max(log_kappa, self.limits[0]), self.limits[1]))

@@ -19,11 +19,10 @@ class Settings:
     method: str
     priors: Priors
     max_iter: int
-    smallest_kappa: float = 1e-6
+    smallest_kappa: float = 1e-6  # as a share of the lower end of `Family.kappa_span`
 
     def kappa_prior(self, prior: Prior) -> KappaPrior:
-        mean_count = prior.layout.mean_count
-        return KappaPrior(self.priors, self.likelihood, mean_count, self.smallest_kappa)
+        return KappaPrior(self.priors, self.likelihood, prior.layout, self.smallest_kappa)
 
     def elbo(
         self, prior: Prior, source: RowSource, on_pass: Callable[[], object] = lambda: None

@@ -47,6 +47,7 @@ def design_to_state(design: Design) -> State:
         "block_scales": design.scales,
         "centre": layout.centre,
         "mean_count": layout.mean_count,
+        "mean_trials": layout.mean_trials,
         "dense_mean": design.dense_mean,
         "reader": _reader(design.reader),
     }
@@ -64,7 +65,8 @@ def design_from_state(state: State, context: Mapping[str, Any] | None = None) ->
     reader.scope.check([counts.expression, *(e for p in predictors for e in p.expressions)])
     nesting = [{each["factor"]: each["parents"] for each in within} for within in state["nesting"]]
     priors = [each["prior_scales"] for each in state["parts"]]
-    layout = layout_of(predictors, priors, scales, nesting, state["centre"], state["mean_count"])
+    means = state["centre"], state["mean_count"], state.get("mean_trials", 1.0)
+    layout = layout_of(predictors, priors, scales, nesting, *means)
     return Design(state["formula"], counts, predictors, reader, layout, state["dense_mean"], scales)
 
 

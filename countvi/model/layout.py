@@ -166,6 +166,7 @@ class Layout:
     to_beta: Array  # (fixed, fixed): reported fixed effects = to_beta @ internal ones
     centre: Array  # (fixed,) the internal fixed effects nearest to a constant overall predictor
     mean_count: float
+    mean_trials: float  # 1 for a family without them
     parts: tuple[Part, ...]
     blocks: tuple[Block, ...] = ()
     groups: tuple[GroupEffects, ...] = ()
