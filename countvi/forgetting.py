@@ -10,8 +10,12 @@ import pandas as pd
 
 from countvi.arrays import Array
 from countvi.data.frames import as_frame
+from countvi.data.notes import Notes
 from countvi.errors import DataError
 from countvi.model.rows import Rows
+
+# In half-lives. The first leaves a thousandth of a weight, and the second less than its rounding.
+_LONG_GAP, _TOTAL_GAP = 10, 53
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,9 @@ class Forgetting:
             )
         return Forgetting(float(length), time, "not numbers" if is_duration else None)
 
-    def applied(self, data: Any, complete: Array, rows: Rows) -> tuple["Forgetting", float, Rows]:
+    def applied(
+        self, data: Any, complete: Array, rows: Rows, notes: Notes
+    ) -> tuple["Forgetting", float, Rows]:
         """After the `complete` rows of `data`: itself, the share of their weight that all earlier
         rows keep, and these rows with their own discounts."""
         weights = np.ones(len(rows)) if rows.weights is None else rows.weights
@@ -52,6 +58,7 @@ class Forgetting:
             ages = elapsed - np.cumsum(weights)
         else:
             kind, times = self._times(data, complete)
+            self._check_gaps(times, notes)
             after = replace(self, kind=kind, now=max(self.now, float(times.max())))
             elapsed, ages = after.now - self.now, after.now - times
         discounted = replace(rows, weights=weights * 0.5 ** (ages / self.half_life))
@@ -67,6 +74,25 @@ class Forgetting:
             f"A row's weight halves every {self.half_life:g} {unit}, so the rows so far count as "
             f"{effective:,.0f}."
         )
+
+    def _check_gaps(self, times: Array, notes: Notes) -> None:
+        """One mistyped time can wipe out all other rows, and that cannot be undone."""
+        is_update = np.isfinite(self.now)
+        onward = np.sort(np.append(times[times > self.now], [self.now] * int(is_update)))
+        gap = np.diff(onward).max(initial=0) / self.half_life
+        jump = f"{self.time!r} jumps ahead by {gap:,.0f} half-lives, so the rows before that"
+        if is_update and gap > _TOTAL_GAP:
+            raise DataError(
+                f"{jump} would lose all of their weight. Correct the latest time; if it is right, "
+                "start a new stream."
+            )
+        if gap > _LONG_GAP:
+            notes.warn(f"{jump} keep next to no weight. Check the earliest and latest times.")
+        if (age := (self.now - times.max()) / self.half_life) > _LONG_GAP:
+            notes.warn(
+                f"Rows came {age:,.0f} half-lives behind the latest {self.time!r} so far, so they "
+                "have next to no weight. If that latest time was a slip, start the stream again."
+            )
 
     def _times(self, data: Any, complete: Array) -> tuple[str, Array]:
         assert self.time is not None

@@ -10,6 +10,7 @@ from os import PathLike
 from typing import Any
 
 from countvi.arrays import State
+from countvi.data.notes import Notes
 from countvi.data.table import describe_missing
 from countvi.design import Design, Training, is_dask, learn
 from countvi.errors import ConvergenceWarning, DataError, warn
@@ -118,10 +119,10 @@ class Stream:
     def _update(self, rows: Any, extras: dict[str, Any]) -> None:
         now = self._now
         design, encoded = now.design.extended(_in_memory(rows), missing=now.missing, **extras)
-        sums, forgetting, new = now.sums, now.forgetting, encoded.rows
+        sums, forgetting, new, of_time = now.sums, now.forgetting, encoded.rows, Notes()
         if forgetting and len(new):
             assert isinstance(sums, RefinedStream)
-            forgetting, share, new = forgetting.applied(rows, encoded.complete, new)
+            forgetting, share, new = forgetting.applied(rows, encoded.complete, new, of_time)
             sums = sums.discounted(share)
         with numerics():
             if design.layout is not now.design.layout:
@@ -131,7 +132,8 @@ class Stream:
         if now.sums.converged and not sums.converged:
             warn(_UNCONVERGED, ConvergenceWarning)
         dropped = dict(Counter(now.dropped) + Counter(encoded.dropped))
-        n_dropped, notes = now.n_dropped + encoded.n_dropped, _noted(now.notes, encoded.notes)
+        n_dropped = now.n_dropped + encoded.n_dropped
+        notes = _noted(now.notes, (*encoded.notes, *of_time.sentences))
         if encoded.n_dropped:
             earlier = describe_missing(now.dropped, now.n_dropped, "drop")
             notes = (
@@ -152,7 +154,9 @@ class Stream:
             posterior = replace(posterior, record=record)
         notes = now.notes + ((now.forgetting.note(now.sums.n_rows),) if now.forgetting else ())
         totals = now.nobs, now.dropped, now.n_dropped, notes
-        return reported(Training(now.design, None, None, *totals, {}), posterior)
+        return reported(
+            Training(now.design, None, None, *totals, {}, forgets=bool(now.forgetting)), posterior
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the stream to one file, atomically. After `load`, it goes on bit for bit."""
@@ -241,15 +245,15 @@ def online(
     assert isinstance(training.rows, InMemory)
     design = training.design
     refuse_structured(design.layout.groups, "A stream", _NO_STRUCTURE)
-    rows = training.rows.part
+    rows, of_time = training.rows.part, Notes()
     if forgetting:
         assert training.complete is not None
-        forgetting, _, rows = forgetting.applied(warmup, training.complete, rows)
+        forgetting, _, rows = forgetting.applied(warmup, training.complete, rows, of_time)
     with numerics():
         sums = _METHODS[method].start(design.layout, rows, settings)
     if not sums.converged:
         warn(_UNCONVERGED, ConvergenceWarning)
-    notes = training.notes + ((_HELD_KAPPA,) if method == "convex" else ())
+    notes = (*training.notes, *of_time.sentences, *[_HELD_KAPPA] * (method == "convex"))
     totals = training.dropped, training.n_dropped, notes, float(training.nobs)
     return Stream(_Moment(design, sums, missing, *totals, forgetting))
 

@@ -83,3 +83,24 @@ def test_bad_times_leave_the_stream_as_it_was(dates, says):
     with pytest.raises(countvi.DataError, match=says):
         stream.update(DATA[300:310].assign(date=dates))
     assert_array_equal(stream.result().conf_int(), before)
+
+
+def test_a_mistyped_date_cannot_wipe_out_the_past_unnoticed():
+    stream = streamed(DATA[:300], half_life=25, time="date")
+    before = stream.result().conf_int()
+    with pytest.raises(countvi.DataError, match="start a new stream"):
+        stream.update(DATA[300:301].assign(date=pd.Timestamp("2204-01-31")))
+    assert_array_equal(stream.result().conf_int(), before)
+    with pytest.warns(countvi.DataWarning, match="jumps ahead by 15 half-lives"):
+        stream.update(DATA[300:301].assign(date=pd.Timestamp("2025-01-31")))
+    with pytest.warns(countvi.DataWarning, match="15 half-lives behind"):
+        stream.update(DATA[301:310])
+    assert "15 half-lives behind" in " ".join(str(stream.result().summary()).split())
+    with pytest.warns(countvi.DataWarning, match="jumps ahead by 28 half-lives"):
+        streamed(DATA[:300].replace({"clock": {29: 728}}), half_life=25, time="clock")
+
+
+def test_old_rows_are_not_left_out_of_a_stream_that_forgot_them(tmp_path):
+    streamed(half_life=250).result().save(tmp_path / "fit")
+    with pytest.raises(countvi.DataError, match=r"has a half_life.*score\(\)"):
+        countvi.compare({"recent": countvi.load(tmp_path / "fit")}, data=DATA)

@@ -21,6 +21,7 @@ def fit_to_state(training: Training, posterior: Posterior) -> State:
         "dropped": dict(training.dropped),
         "n_dropped": training.n_dropped,
         "notes": list(training.notes),
+        "forgets": training.forgets,
         "rows": _rows_to_state(training),
     }
 
@@ -37,6 +38,7 @@ def fit_from_state(state: State, context: Mapping[str, Any] | None) -> tuple[Tra
         notes=tuple(map(str, state["notes"])),
         smooth_values={} if kept is None else dict(kept["smooth_values"]),
         columns={name: column_from_state(c) for name, c in (kept or {}).get("frame", ())} or None,
+        forgets=bool(state.get("forgets")),
     )
     posterior = posterior_from_state(state["posterior"], design.layout, context)
     if isinstance(training.rows, InMemory):

@@ -123,6 +123,11 @@ def leave_one_out(fit: Fit, rows: Rows, count: int, seed: Seed) -> tuple[Array, 
 
 
 def _fitted_rows(name: Any, fit: Fit, data: Any) -> Selection:
+    if fit.training.forgets:
+        raise DataError(
+            f"{name!r} has a half_life, so it is not meant to predict its old rows. Call score() "
+            "on each batch of new rows before the stream learns from it, and compare the means."
+        )
     if fit.has_rows or data is None:
         return fit.own_rows(f"Pass the rows that {name!r} was fitted to as data=.")
     target = fit.target(data, response=True)
