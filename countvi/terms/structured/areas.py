@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Codes
+from countvi.data.checks import check_labels
 from countvi.data.column import to_column
 from countvi.data.frames import as_frame
 from countvi.data.levels import Levels
@@ -81,6 +82,7 @@ def area_effect(
             + suggestion(key, map(str, context))
         )
     term = AreaEffect(call.name, call.inputs, *_read_graph(context[key], f"The graph {key!r}"))
+    check_labels(key, term.known.labels, notes)
     seen = Levels.sorted(survey.labels[call.inputs], call.variable.name).labels
     if empty := term.n_levels - len(np.unique(term.located(seen))):
         notes.add(f"In {call.name}, {empty:,} of the graph's {term.n_levels:,} areas have no rows.")
@@ -91,7 +93,7 @@ def area_effect(
 
 
 def _read_graph(graph: Any, title: str) -> tuple[Levels, Codes]:
-    """The areas, and each pair of neighbours once. Weights, and links to oneself, are ignored."""
+    """The areas, and each pair of neighbours once. Links to oneself are ignored."""
     is_frame = hasattr(graph, "columns")
     sources, targets = _frame_pairs(graph, title) if is_frame else _listed_pairs(graph, title)
     column = to_column(sources + targets, title)
@@ -123,9 +125,16 @@ def _listed_pairs(graph: Any, title: str) -> tuple[list[Any], list[Any]]:
     for area, others in lists.items():
         if isinstance(others, str | bytes) or not isinstance(others, Iterable):
             raise DataError(f"{title} must give a list of neighbours for {area!r}, not {others!r}.")
+        if isinstance(others, Mapping | pd.Series) and _holds_weights(others, lists):
+            others = [other for other, weight in others.items() if weight and pd.notna(weight)]
         targets += (linked := [area, *others])
         sources += [area] * len(linked)
     return sources, targets
+
+
+def _holds_weights(row: Any, areas: Mapping[Any, Any]) -> bool:
+    """Whether it is a row of an adjacency matrix. A Series may also just list the neighbours."""
+    return isinstance(row, Mapping) or (len(row) == len(areas) and set(row.index) == set(areas))
 
 
 def _frame_pairs(graph: Any, title: str) -> tuple[list[Any], list[Any]]:

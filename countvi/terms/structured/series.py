@@ -11,7 +11,7 @@ import pandas as pd
 from countvi.arrays import Array, Codes
 from countvi.data.checks import check_labels
 from countvi.data.levels import Levels
-from countvi.data.notes import Notes
+from countvi.data.notes import Notes, listed
 from countvi.data.scope import option_value
 from countvi.data.survey import Survey
 from countvi.data.table import Table
@@ -20,11 +20,15 @@ from countvi.formula import Interaction, StructuredCall
 from countvi.model.layout import GroupEffects, Series
 from countvi.model.rows import Membership
 from countvi.terms.groups import GroupTerm
-from countvi.terms.structured.clock import Clock, clock_of
+from countvi.terms.structured.clock import REGULAR_SHARE, Clock, clock_of
 from countvi.terms.variables import Values
 
 MAX_WALK_GRID = 2_000_000  # the steps that a second-order walk may fill in between its times
 MAX_WALK_CELLS = 60_000_000  # times × series, since each series' constraint is a dense column
+# 20244, 202412, 2024366 and 20241231: what a year adds, and the last part's base and largest value.
+_DATE_SPELLINGS = (10, 10, 4), (100, 100, 53), (1000, 1000, 366), (10_000, 100, 31)
+# Gaps of so many steps, which are mostly this near to one length, are a coarser step in disguise.
+_LONG_GAP, _NEARLY_EQUAL = 20, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,9 @@ class TimeEffect(GroupTerm):
     def check(self, table: Table, values: Values, notes: Notes) -> None:
         if self.series_levels and (unseen := self._series(table)[1]):
             check_labels(self.by[1].name, unseen, notes, self.series_levels, "series")
+        if self.clock.scale == "numbers" and self.codes(values).max() >= self.n_levels:
+            fitted = self.clock.index(self.dependence.steps[self.dependence.fitted])
+            _check_spelled_dates(self.name, np.union1d(fitted, table.numbers(self.by[0])), notes)
 
     def factor(self, within: dict[int, Codes]) -> GroupEffects:
         return GroupEffects(self.name, self.n_levels, (), dependence=self.dependence)
@@ -98,6 +105,16 @@ def time_effect(
         raise DataError(
             f"{name} needs {fewest} or more distinct times{where}, and {call.variable.name!r} has "
             f"only {max(map(len, each))}. Remove the term."
+        )
+    if (
+        order == 2
+        and levels
+        and (lone := [label for label in levels.labels if len(seen[label]) < 2])
+    ):
+        notes.warn(
+            f"In {name}, some series have one time and so no slope: {listed(map(repr, lone))}. "
+            "Their predictions at other times take it as 0, and are too sure. Drop those rows, or "
+            "use order=1 or (s(t) | g)."
         )
     distinct, places = np.unique(np.concatenate(each), return_inverse=True)
     clock = clock_of(distinct, kind.content, kind.zone, name)
@@ -152,20 +169,31 @@ def _remark_on_steps(
     time, common = call.variable.text, int(np.gcd.reduce(gaps))
     if clock.scale != "numbers":
         notes.add(f"In {call.name}, a step is {clock.step_text}.")
-    elif _spell_dates(times):
-        notes.warn(
-            f"The times of {call.name}, such as {times[0]:.0f}, look like dates held as numbers, "
-            "which jump at each new year or month. If so, convert them with pd.to_datetime."
-        )
-    elif common > 1 and call.function == "ar1":
+        usual = np.median(gaps)
+        if usual >= _LONG_GAP and np.mean(np.abs(gaps / usual - 1) < _NEARLY_EQUAL) > REGULAR_SHARE:
+            notes.warn(
+                f"The times of {call.name} are about {usual:,.0f} steps of {clock.step_text} "
+                "apart, but its parameters and their priors are for one step. For months, convert "
+                "them with .dt.to_period('M'), in the time zone that they were recorded in."
+            )
+        return
+    _check_spelled_dates(call.name, times, notes)
+    if common > 1 and call.function == "ar1":
         notes.warn(
             f"The times of {call.name} are all multiples of {common} apart, but its correlation "
             f"and that correlation's prior are for a step of 1. Write ar1({time} // {common})."
         )
 
 
-def _spell_dates(times: Array) -> bool:
-    """Whether they read as 202412 (a month or a week) or 20241231, on both sides of a jump."""
-    years = times // (100 if times[0] < 1e6 else 10_000)
-    in_range = years[0] > 1800 and years[-1] < 2200 and times[0] // 100 != times[-1] // 100
-    return bool(in_range and ((times % 100 >= 1) & (times % 100 <= 53)).all())
+def _check_spelled_dates(name: str, times: Array, notes: Notes) -> None:
+    """Of sorted numbers that read as 202412 or the like, on both sides of a jump."""
+    for a_year, a_cycle, last in _DATE_SPELLINGS:
+        if (
+            1800 < times[0] // a_year <= times[-1] // a_year < 2200
+            and times[0] // a_cycle != times[-1] // a_cycle
+            and ((times % a_cycle >= 1) & (times % a_cycle <= last)).all()
+        ):
+            notes.warn(
+                f"The times of {name}, such as {times[0]:.0f}, look like dates held as numbers, "
+                "which jump at each new year or month. If so, convert them with pd.to_datetime."
+            )

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from countvi import DataError, FormulaError
+from countvi import DataError, DataWarning, FormulaError
 from countvi.design import learn
 from countvi.io.design import design_from_state, design_to_state
 
@@ -15,10 +15,14 @@ def learned(graph, areas="fabda"):
     return learn("y ~ bym2(g, graph=w)", {"y": [1] * 5, "g": list(areas)}, context={"w": graph})
 
 
-@pytest.mark.parametrize("form", ["dict", "once", "both", "polars", "W", "Graph"])
+@pytest.mark.parametrize(
+    "form", ["dict", "matrix", "series", "once", "both", "polars", "W", "Graph"]
+)
 @pytest.mark.filterwarnings("ignore:The weights matrix")
 def test_every_form_gives_the_same_graph(form):
-    graph = {"dict": LISTS, "once": ONCE, "both": BOTH}.get(form)
+    matrix = pd.crosstab(BOTH[0], BOTH[1])
+    forms = {"dict": LISTS, "matrix": matrix.to_dict(), "series": matrix.to_dict("series")}
+    graph = (forms | {"once": ONCE, "both": BOTH}).get(form)
     if form == "polars":
         graph = pytest.importorskip("polars").DataFrame(BOTH.rename(columns=str).to_dict("list"))
     elif graph is None:
@@ -55,3 +59,9 @@ def test_bad_graphs(graph, message):
 def test_the_graph_must_be_in_the_context():
     with pytest.raises(FormulaError, match="needs its graph in context="):
         learn("y ~ bym2(g, graph=w)", {"y": [1], "g": ["a"]})
+
+
+@pytest.mark.parametrize(("label", "message"), [("c ", "'c' and 'c '"), ("", "blank level")])
+def test_the_graphs_own_labels_are_checked(label, message):
+    with pytest.warns(DataWarning, match=message):
+        learned(pd.concat([ONCE, pd.DataFrame([("d", label)])]))

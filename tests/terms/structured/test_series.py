@@ -91,11 +91,34 @@ def test_bad_times(times, term, message):
 
 
 @pytest.mark.parametrize(
-    ("times", "message"), [([1990, 1995, 2005], "t // 5"), ([202311, 202312, 202401], "look like")]
+    ("times", "message"),
+    [
+        ([1990, 1995, 2005], "t // 5"),
+        ([202311, 202312, 202401], "look like"),
+        ([20193, 20194, 20201], "look like"),
+        ([2019364, 2019365, 2020001], "look like"),
+        ([20240130, 20240131, 20240201], "look like"),
+        (grid("2019-03-01", "MS", "America/New_York").tz_convert("UTC"), "steps of 1 hour apart"),
+        (grid("2019-03-01", "BME"), "steps of 1 day apart"),
+    ],
 )
 def test_numbers_that_are_not_steps(times, message):
     with pytest.warns(DataWarning, match=message):
         learned(times)
+
+
+@pytest.mark.filterwarnings("error")
+def test_dates_held_as_numbers_are_noticed_when_a_forecast_crosses_the_year():
+    design = learned(202401 + np.arange(11)).design
+    design.encode({"t": [202412]})
+    with pytest.warns(DataWarning, match="look like dates"):
+        design.encode({"t": [202501]})
+    learned(19_990 + np.arange(12)).design.encode({"t": [20_011]})  # days since 1970
+
+
+def test_a_second_order_walk_needs_two_times_for_a_slope():
+    with pytest.warns(DataWarning, match="no slope: 'b'"):
+        learned([0, 1, 2, 1, 1], "rw(t, by=g, order=2)", g=list("aaabb"))
 
 
 def test_a_second_order_walk_fills_each_series_and_refuses_a_new_one():
