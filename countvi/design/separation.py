@@ -26,6 +26,8 @@ class Evidence:
     holds: Callable[[Array, Any], Array]  # of the counts and the trials
     finding: str
     consequence: str
+    # What the rows of the kind before it and of this one are, if a number could part them.
+    opposites: str = ""
 
 
 def evidence_for(part: str, response: Response) -> list[Evidence]:
@@ -36,7 +38,12 @@ def evidence_for(part: str, response: Response) -> list[Evidence]:
         return [positive("The data say little of κ there")]
     if part:
         bound = "The data only bound the probability of a zero from"
-        zero = Evidence(lambda y, _: y == 0, "No count is zero", f"{bound} above, {_PRIOR}")
+        zero = Evidence(
+            lambda y, _: y == 0,
+            "No count is zero",
+            f"{bound} above, {_PRIOR}",
+            "zeros from the other counts",
+        )
         return [positive(f"{bound} below"), zero]
     bound = f"The data only bound that {'proportion' if response.has_trials else 'rate'} from"
     found = [positive("The count part has no data there" if response.hurdle else f"{bound} above")]
@@ -48,6 +55,7 @@ def evidence_for(part: str, response: Response) -> list[Evidence]:
                 lambda y, trials: (y >= response.hurdle) & (y < trials),
                 "Every trial is a success" + ", zeros aside," * response.hurdle,
                 f"{bound} below, {_PRIOR}",
+                "successes from the failures",
             )
         ]
     return found
@@ -105,6 +113,16 @@ def warn_of_separation(
                     f"{kind.finding} where {variable.name} is not {low:g}. {kind.consequence}"
                 )
                 break
+            if kind.opposites and counts.anywhere[at - 2] and _are_apart(*ranges[at - 1 : at + 1]):
+                notes.warn(
+                    f"{variable.name} alone separates the {kind.opposites}. The data only bound "
+                    f"its effect on one side, {_PRIOR}"
+                )
+
+
+def _are_apart(first: list[float], second: list[float]) -> bool:
+    """Whether two ranges share an end at most, and are not the same point."""
+    return first != second and (first[1] <= second[0] or second[1] <= first[0])
 
 
 def _crossings(fixed: ModelMatrix) -> list[Crossing]:

@@ -204,6 +204,14 @@ def test_levels_that_rest_on_the_prior_are_named(in_a, others, options, expected
     assert all(text in note for text, note in zip(expected, notes, strict=True))
 
 
+@pytest.mark.parametrize(("overlap", "n_notes"), [(0, 1), (0.05, 0)])
+def test_a_number_that_separates_the_zeros_is_named(overlap, n_notes, recwarn):
+    data = sample().assign(y=lambda d: np.where(d.x + overlap * (d.index % 2) < 0.5, d.y + 1, 0))
+    notes = learned("y ~ z", data, hurdle="~ x + z").notes
+    assert len(notes) == len(recwarn) == n_notes
+    assert all(note.startswith("hurdle=: x alone separates the zeros") for note in notes)
+
+
 def test_a_proportion_as_the_response_points_to_trials():
     with pytest.raises(DataError, match="totals as trials="):
         countvi.glmm("y ~ 1", {"y": [0.5, 0.25], "n": [2, 4]}, family="binomial", weights="n")

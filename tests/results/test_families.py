@@ -166,7 +166,8 @@ def test_a_smooth_in_any_part_is_shown_on_its_own_scale():
 
 def test_complete_separation_gives_a_finite_and_decided_answer():
     x = np.linspace(-1, 1, 60)
-    fit = countvi.glmm("y ~ x", {"y": (x > 0) * 1, "x": x}, family="binomial")
+    with pytest.warns(countvi.DataWarning, match="x alone separates the successes from the fail"):
+        fit = countvi.glmm("y ~ x", {"y": (x > 0) * 1, "x": x}, family="binomial")
     assert fit.converged and 0 < fit.conf_int().loc["x", 0] < fit.params["x"] < 30
     assert fit.predict({"x": [0.5]}).item() > 0.9
 
