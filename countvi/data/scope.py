@@ -3,7 +3,7 @@
 import ast
 import datetime as dt
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import pairwise
@@ -38,6 +38,8 @@ Columns = Mapping[str, Column]
 
 _BUILT_IN = {*UFUNCS, *ROW_WISE, *SCALINGS, *BASES, "interaction"}
 _ON_ONE_SCALE = {"np.isin", "np.maximum", "np.minimum", "np.clip", "np.digitize"}
+_BARE: State = {"duration": False, "categories": None, "ordered": False}
+_WRONG_TYPE = TypeError, AttributeError, ValueError
 
 
 @dataclass(frozen=True)
@@ -191,14 +193,18 @@ class Scope:
             series, n = list(map(_series, values)), len(call.args)
             return function(*series[:n], **dict(zip(keys, series[n:], strict=True)))
 
+        # One that is written for numbers gets durations in days, and categories as values.
+        columns_given = [value for value in given if isinstance(value, Column)]
+        bare = [replace(v, **_BARE) if isinstance(v, Column) else v for v in given]
         try:
             result = apply(given)
-        except (TypeError, AttributeError, ValueError):
-            # One that is written for numbers gets durations in days, and categories as values.
-            if not any(isinstance(v, Column) and (v.duration or v.categories) for v in given):
+        except _WRONG_TYPE:
+            if not any(column.duration or column.categories for column in columns_given):
                 raise
-            bare: State = {"duration": False, "categories": None, "ordered": False}
-            result = apply([replace(v, **bare) if isinstance(v, Column) else v for v in given])
+            result = apply(bare)
+        if _kind_of(result) == "m" and any(column.duration for column in columns_given):
+            with suppress(*_WRONG_TYPE):  # d // 7 runs on durations too, but rounds only days
+                result = in_days if _kind_of(in_days := apply(bare)) in ("f", "i") else result
         if np.ndim(result) != 1:
             return np.asarray(result)
         column = to_column(result, source(call))
@@ -264,6 +270,10 @@ def _array(value: Any) -> Any:
     if value.content == "text":
         return np.array(value.labels, object)[value.values]
     return value.values if value.kind == "booleans" else as_numbers(value, "")
+
+
+def _kind_of(value: Any) -> str | None:
+    return getattr(getattr(value, "dtype", None), "kind", None)
 
 
 def _series(value: Any) -> Any:

@@ -151,6 +151,8 @@ def test_functions_written_for_plain_numbers_still_get_them():
         d=lambda d: pd.to_timedelta(d.e, unit="D"), c=lambda d: d.g.astype("category")
     )
     assert_allclose(column_of("ln(d)", data, ln=np.log), np.log(data.e), atol=1e-9)
+    for rounded in (lambda d: 9 * d // 7, lambda d: (9 * d / 7).dt.floor("D")):
+        assert_allclose(column_of("weeks(d)", data, weeks=rounded), 9 * data.e // 7, atol=1e-9)
     assert_allclose(column_of("twice(c)", data, twice=lambda c: 2 * c), 2 * data.g)
     assert_allclose(column_of("half(c)", data, half=lambda c: c.map(lambda v: v / 2)), data.g / 2)
 
