@@ -81,6 +81,7 @@ class CountRegressor(RegressorMixin, BaseEstimator):
             options["weights"] = _by_position(sample_weight)
         self.results_ = glmm(formula, columns, **options)
         self.n_features_in_, self._names, self._response = len(names), names, response
+        self._reads_response = response in columns
         self.__dict__.pop("feature_names_in_", None)
         if names_of(X):
             self.feature_names_in_ = np.array(names, object)
@@ -95,6 +96,8 @@ class CountRegressor(RegressorMixin, BaseEstimator):
         """The mean log predictive density, as `Results.score` gives it. Higher is better."""
         check_is_fitted(self)
         columns = _columns(X, self._names)
+        if y is not None and not self._reads_response:
+            raise DataError(f"The counts are {self._response}, which X gives. Leave out y.")
         if y is not None:
             columns[self._response] = _by_position(y)
         weights = None if sample_weight is None else _by_position(sample_weight)

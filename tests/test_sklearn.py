@@ -67,3 +67,10 @@ def test_a_grid_search_over_a_pipeline_finds_the_true_model():
     search = GridSearchCV(pipeline, grid, cv=3, error_score="raise").fit(data[["x", "w"]], data.y)
     assert set(search.best_params_.values()) == {"~ s(x0, k=5)", "negbin"}
     assert np.isfinite(search.predict(data[["x", "w"]])).all()
+
+
+def test_counts_that_the_formula_computes_are_not_given_again():
+    model = CountRegressor("I(2 * y) ~ x").fit(data := frame())
+    assert model.score(data) == model.results_.score(data)
+    with pytest.raises(countvi.DataError, match="Leave out y"):
+        model.score(data, data.y)
