@@ -8,7 +8,7 @@ from countvi.memory import check_memory
 from countvi.results.effects.estimates import Estimates, check_scale, compared
 from countvi.results.effects.population import Columns, all_combinations, taken
 from countvi.results.effects.query import Query, names_in
-from countvi.results.effects.slopes import either_side, jumping_transform
+from countvi.results.effects.slopes import either_side, jumping_transform, steep_transform
 
 
 def means(request: Query) -> Estimates:
@@ -51,14 +51,14 @@ def _slopes(request: Query, name: str, scale: str) -> Estimates:
     names = [each for each in request.names if each in (request.at or {})]
     scenarios = request.scenarios(names)
     grid = _grid(request, {each: request.values(each) for each in names})
+    rows = scenarios.population.columns | grid
+    if jumps := jumping_transform(request.usage, name, request.seen(name), rows):
+        raise _no_slope(name, f"{jumps} moves in jumps")
+    if steep := steep_transform(request.usage, name, request.seen(name), rows):
+        raise _no_slope(name, steep)
     settings: list[Columns] = []
     for setting in _settings(grid):
-        values = setting[name] if name in setting else scenarios.population.columns[name]
-        *sides, step = either_side(name, request.seen(name), values)
-        if not settings:
-            rows = scenarios.population.columns | setting
-            if jumps := jumping_transform(request.usage, name, request.seen(name), rows):
-                raise _no_slope(name, f"{jumps} moves in jumps")
+        *sides, step = either_side(name, request.seen(name), (rows | setting)[name])
         settings += [setting | {name: side} for side in sides]
     draws = scenarios.means(settings, request.draws, request.seed)
     with np.errstate(all="ignore"):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from countvi.arrays import Array
+from countvi.families.likelihood import Likelihood
 from countvi.model.rows import Membership, Rows
 from countvi.posterior.draws import Draws
 from countvi.posterior.posterior import Posterior
@@ -46,10 +47,14 @@ class Quantity:
     @property
     def is_proportional(self) -> bool:
         """Whether it is that, times something that only the zero part decides."""
+        plain = self.which == "mean" and self._counts.mean_is_conditional
+        return self.is_exponential or (plain and self._counts.family.link == "log")
+
+    @property
+    def _counts(self) -> Likelihood:
+        """Of the counts that the zero part lets through."""
         likelihood = self.posterior.likelihood
-        counts = replace(likelihood, zeros=None, truncated=likelihood.lacks_zeros)
-        plain = self.which == "mean" and counts.mean_is_conditional
-        return self.is_exponential or (plain and likelihood.family.link == "log")
+        return replace(likelihood, zeros=None, truncated=likelihood.lacks_zeros)
 
     def fitted(self, rows: Rows) -> Rows:
         """The rows without the effects that are integrated out."""
@@ -81,6 +86,21 @@ class Quantity:
             return self._given(predictors, means)
         if self.is_exponential:
             return np.exp(means[0] + variances[0] / 2)
+        likelihood = self.posterior.likelihood
+        if (
+            self.which == "mean" and likelihood.zeros
+        ):  # a product, so each factor is integrated alone
+            halved = replace(predictors, means=means * (np.arange(len(means)) != 1)[:, None, None])
+            return 2 * self._integral(halved) * (1 - replace(self, which="zero").of(predictors))
+        return self._integral(predictors)
+
+    def _integral(self, predictors: DrawnPredictors) -> Array:
+        """Over the parts that the quantity depends on; for the mean, with the zero part held."""
+        likelihood, means = self.posterior.likelihood, predictors.means
+        shapes = ["dispersion"] * (not self._counts.mean_is_conditional)
+        read = {"zero": [str(likelihood.zeros)], "kappa": ["dispersion"], "mean": ["", *shapes]}
+        varies = [part in read.get(self.which, [""]) for part in likelihood.parts]
+        variances = np.reshape(varies, (-1, 1, 1)) * np.asarray(predictors.variances)
         sds, total = np.sqrt(variances), np.zeros(means.shape[1:])
         counts = [_NODES[np.searchsorted(_SDS, np.sqrt(v.mean(0).max()))] for v in variances]
         rules = [roots_hermitenorm(n if sd.any() else 1) for n, sd in zip(counts, sds, strict=True)]

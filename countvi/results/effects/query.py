@@ -155,6 +155,7 @@ class Query:
         notes = [f"Averaged over {over}{', at ' * bool(fixed)}{listed(fixed)}."]
         if (exposure := self.extras["exposure"]) is not None and isinstance(exposure, Real):
             notes.append(f"For an exposure of {exposure}.")
+            self._warn_of_other_exposures(exposure)
         if self.fit.design.groupings:
             kept = listed(self.fit.design.groupings[at].name for at in self.fitted_usage.groups)
             others = "integrated out" if self.integrated else "zero"
@@ -221,6 +222,18 @@ class Query:
         if not isinstance(given, Real) or not 0 < float(given) < np.inf:
             raise DataError("To stand for the model's offsets, exposure= must be a number above 0.")
         return True
+
+    def _warn_of_other_exposures(self, exposure: Real) -> None:
+        design = self.fit.design
+        replaced = {*self.usage.columns_of(design.offsets * self._replaces_offsets)}
+        replaced = replaced.union(self._extra_columns).difference(self.names)
+        for predictor in design.predictors[1:]:
+            for name in sorted(replaced.intersection(self.usage.columns_of(predictor.expressions))):
+                warn(
+                    f"exposure= sets the main formula's only, and {predictor.name}= keeps each "
+                    f"row's own {name!r}. To set both, use at={{{name!r}: {exposure}}} instead.",
+                    DataWarning,
+                )
 
     @cached_property
     def _extras(self) -> dict[str, Any]:

@@ -195,6 +195,24 @@ def test_a_jump_has_no_slope(term):
         countvi.glmm(f"y ~ hour + {term}", frame()).effects("hour")
 
 
+@pytest.mark.parametrize("term", ["I(k == 2)", "I(k in [1, 2])", "z:I(k != 2)", "sqrt(abs(k - 2))"])
+def test_there_is_no_slope_at_a_value_that_is_singled_out(term):
+    data = frame().assign(k=lambda data: data.index % 7)
+    fit = countvi.glmm(f"y ~ k + {term}", data)
+    with pytest.raises(ValueError, match=r"is a step or is vertical at [12],"):
+        fit.effects("k")
+    low, high = by_hand(fit, [data.assign(k=4 + step) for step in (-1e-5, 1e-5)]).T
+    assert_allclose(fit.effects("k", at={"k": 4}, **FEW).draws[:, 0], (high - low) / 2e-5, 1e-3)
+
+
+def test_an_exposure_that_another_part_reads_too_is_set_by_name():
+    fit = countvi.glmm("y ~ x + offset(log(effort))", frame(), hurdle="~ offset(-log(effort))")
+    with pytest.warns(countvi.DataWarning, match="hurdle= keeps each row's own 'effort'"):
+        fit.means(exposure=1, **FEW)
+    expected = by_hand(fit, [frame().assign(effort=1.0)])
+    assert_allclose(fit.means(at={"effort": 1}, **FEW).draws, expected)
+
+
 def test_kinks_cycles_and_exposures_have_slopes():
     data, formula = frame(), "y ~ abs(hour - 9) + sqrt(hour) + s(hour % 24, period=24, k=4)"
     fit = countvi.glmm(formula, data, exposure="effort")
