@@ -1,6 +1,6 @@
 """Rows as the solver sees them: arrays only, with the row index as the last axis."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -56,16 +56,6 @@ class Rows:
             None if self.trials is None else self.trials[at],
             tuple(offset[at] for offset in self.part_offsets),
         )
-
-    def narrowed(self) -> tuple["Rows", Array]:
-        """With each band cut to the stretch that these rows touch, and the raw columns left."""
-        start, kept, bands = len(self.columns), [np.arange(len(self.columns))], []
-        for band in self.bands:
-            low, high = int(band.first.min()), int(band.first.max()) + len(band.values)
-            bands.append(Band(band.first - low, band.values, high - low))
-            kept.append(np.arange(start + low, start + high))
-            start += band.width
-        return replace(self, bands=tuple(bands)), np.concatenate(kept)
 
     def raw(self) -> Array:
         """The raw columns written out, shape (raw, n). Call it on blocks, not on a whole table."""
