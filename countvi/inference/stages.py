@@ -102,7 +102,7 @@ def integrate(elbo: Elbo, mode: Optimum, settings: Settings) -> Approximation:
         record = replace(record, warnings=(*record.warnings, message))
     kept = nodes.weights > _NEGLIGIBLE_WEIGHT
     nodes = nodes[kept]
-    hyper = SmoothedNodes(integrand.transport, integral.scores[kept], nodes.weights)
+    hyper = SmoothedNodes.of(integrand.transport, integral.scores[kept], nodes.weights)
     parts = integrand.grid, integrand.sites, nodes, hyper
     return Approximation(
         assemble(elbo, settings, *parts, integral.log_evidence, record), path, integral.lost

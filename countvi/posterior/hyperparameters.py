@@ -12,7 +12,8 @@ from countvi.numerics.sobol import normal_scores
 from countvi.penalties.prior import Prior
 from countvi.posterior.transport import Transport
 
-N_POINTS = 4096  # for means and quantiles
+# For means and quantiles. Many nodes get more, since a subsample of them would be a random one.
+N_POINTS, _POINTS_A_NODE = 4096, 8
 # The kernel's width is Silverman's rule for the effective number of nodes, but it leaves the nodes
 # at least a third of the variance.
 _SILVERMAN, _WIDEST = 1.1, 0.8
@@ -53,6 +54,12 @@ class SmoothedNodes:
     transport: Transport
     scores: Array
     weights: Array
+    n_points: int = N_POINTS
+
+    @classmethod
+    def of(cls, transport: Transport, scores: Array, weights: Array) -> "SmoothedNodes":
+        count = 1 << (_POINTS_A_NODE * len(weights) - 1).bit_length()
+        return cls(transport, scores, weights, max(count, N_POINTS))
 
     def masses(self) -> Array:
         centres, root = self._kernel
@@ -63,19 +70,24 @@ class SmoothedNodes:
 
     def draw(self, prior: Prior, count: int, rng: np.random.Generator) -> HyperDraws:
         nodes = rng.choice(len(self.weights), count, p=self.weights)
-        return self._at(nodes, rng.standard_normal((count, self.scores.shape[1])))
+        noise = rng.standard_normal((count, self.scores.shape[1]))
+        return HyperDraws(nodes, *self.transport(self._about(nodes, noise)))
 
     def describe(self, prior: Prior, levels: Array) -> Array:
-        scores = normal_scores(N_POINTS, self.scores.shape[1] + 1)
-        nodes = np.searchsorted(np.cumsum(self.weights)[:-1], ndtr(scores[:, 0]))
-        return describe_sample(prior.reported(self._at(nodes, scores[:, 1:]).thetas), levels)
+        even = normal_scores(self.n_points, self.scores.shape[1] + 1)
+        nodes = np.searchsorted(np.cumsum(self.weights)[:-1], ndtr(even[:, 0]))
+        scores = self._about(nodes, even[:, 1:])
+        # No weight depends on the separable ones, which come last, so nodes would only add noise.
+        if count := int(prior.is_separable.sum()):
+            scores[:, -count:] = even[:, -count:]
+        return describe_sample(prior.reported(self.transport(scores)[1]), levels)
 
     def spread(self, prior: Prior, thetas: Array) -> Array:
         return thetas
 
-    def _at(self, nodes: Array, noise: Array) -> HyperDraws:
+    def _about(self, nodes: Array, noise: Array) -> Array:
         centres, root = self._kernel
-        return HyperDraws(nodes, *self.transport(centres[nodes] + noise @ root.T))
+        return centres[nodes] + noise @ root.T
 
     @cached_property
     def _kernel(self) -> tuple[Array, Array]:

@@ -38,7 +38,7 @@ def compared(name):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Sparsity, "of", lambda layout, rows: Sparsity.nested(layout))
         if name == "curves":  # twelve joint variances need more nodes, to serve as a reference
-            patch.setattr(integration, "_NODES", 1024)
+            patch.setattr(integration, "_NODES", 2048)
             patch.setattr(integration, "_BUDGET", np.inf)
         dense = countvi.glmm(formula, data)
     with pytest.MonkeyPatch.context() as patch:
@@ -58,15 +58,7 @@ def compared(name):
 def test_every_factor_gives_the_dense_ones_answers(name):
     for kind, (shift, width) in compared(name)[2].items():
         assert shift < 0.05, kind
-        assert kind == "sds" or width < 0.02, kind
-
-
-ROUGH = pytest.mark.xfail(reason="the intervals of a dozen sds are good to only 5 or 10%")
-
-
-@pytest.mark.parametrize("name", ["crossed", "iterative", pytest.param("curves", marks=ROUGH)])
-def test_every_factor_gives_the_dense_ones_intervals_of_sds(name):
-    assert compared(name)[2]["sds"][1] < 0.02
+        assert width < 0.02, kind
 
 
 @pytest.mark.parametrize("name", CASES)

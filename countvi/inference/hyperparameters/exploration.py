@@ -37,13 +37,9 @@ class Exploration:
         self._measured = profiles.measure(elbo, self.sites, axes, self._sds[: self.n_joint])
         if prior.separable:
             mode = condition(prior, self.sites, np.ones((1, 1)), axes.modes)
-            rises = separable.rises(
-                prior, axes.modes[0], mode.means[0], mode.factor.covariance()[0]
-            )
-            moves = np.insert(separable.MOVES, zero := np.searchsorted(separable.MOVES, 0), 0)
-            self._measured += [
-                profiles.Profile(moves, -r) for r in np.insert(rises, zero, 0, axis=1)
-            ]
+            given = axes.modes[0], mode.means[0], mode.factor.covariance()[0]
+            rises = separable.rises(prior, *given, separable.FINE_MOVES)
+            self._measured += [profiles.Profile(separable.FINE_MOVES, -own) for own in rises]
         self._trusted = [profile.trusted() for profile in self._measured]
         tables = [profile.table() for profile in self._trusted]
         self._frozen = replace(axes, tables=np.reshape(tables, axes.tables.shape))

@@ -13,7 +13,8 @@ from countvi.penalties.prior import Prior
 
 # In log sd. They reach past a drop of 9 on both sides for a curve with no signal, and are fine
 # enough near the mode for one with some hundreds of degrees of freedom.
-MOVES = 0.4 * np.sinh(np.linspace(-4.2, 3.6, 40))
+FINE_MOVES = 0.4 * np.sinh(np.arange(-63, 55) / 15)
+MOVES = FINE_MOVES[::3]  # enough for an integral, though not for the end of an interval
 _MASSES = np.gradient(MOVES)
 
 
@@ -28,8 +29,10 @@ def own_information(prior: Prior, theta: Array, mean: Array, covariance: Array) 
     return out
 
 
-def rises(prior: Prior, theta: Array, mean: Array, covariance: Array) -> Array:
-    """The change in log density at each of `MOVES` of each separable parameter alone:
+def rises(
+    prior: Prior, theta: Array, mean: Array, covariance: Array, moves: Array = MOVES
+) -> Array:
+    """The change in log density at each of `moves` of each separable parameter alone:
     (batch..., parameters, moves)."""
     out = []
     for penalty, span in prior.separable:
@@ -38,11 +41,10 @@ def rises(prior: Prior, theta: Array, mean: Array, covariance: Array) -> Array:
         scales, axes = np.linalg.eigh(np.nan_to_num(blocks))
         shares = np.clip(scales * precisions, 0, 1)[..., None, :]
         squares = precisions * (effects[..., None, :] @ axes)[..., 0, :] ** 2
-        ratios = 1 - shares + np.exp(-2 * MOVES)[:, None] * shares
-        fit = np.log(ratios).sum(-1) + np.expm1(-2 * MOVES) * (squares[..., None, :] / ratios).sum(
-            -1
-        )
-        moved = penalty.log_densities(own[..., None, :] + MOVES[:, None]).swapaxes(-1, -2)
+        ratios = 1 - shares + np.exp(-2 * moves)[:, None] * shares
+        pulls = (squares[..., None, :] / ratios).sum(-1)
+        fit = np.log(ratios).sum(-1) + np.expm1(-2 * moves) * pulls
+        moved = penalty.log_densities(own[..., None, :] + moves[:, None]).swapaxes(-1, -2)
         out.append(moved - penalty.log_densities(own)[..., None] - fit / 2)
     return np.concatenate(out, axis=-2)
 
