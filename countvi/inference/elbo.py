@@ -19,7 +19,8 @@ _LEAST_CURVATURE, _LEAST_KAPPA_CURVATURE = 1.5, 0.25
 _LINEAR = 0.03  # a step in θ this short moves the mean along a straight line
 # The longest steps in θ, past which frozen sites mislead. Shrinking an sd is the safer direction.
 _LONGEST, _LONGEST_SHRINKING = 0.8, 1.5
-_KAPPA_CHANGES = (-0.65, 20)  # likewise, of κ as a share of itself
+_LEAST_SLOPE = 0.25  # of the bound along a step that is cut, as a share of that along Newton's
+_KAPPA_CHANGES = (-0.65, 20)  # the longest steps in κ, as a share of itself
 _DAMPINGS = 0.5 ** np.arange(1, 12)
 
 
@@ -234,12 +235,7 @@ class Elbo:
             scales = np.maximum(scales, 0) + _LEAST_CURVATURE
             turn[joint] = axes @ (gradient[joint] @ axes / scales)
             information[joint[:, None], joint] = (axes * scales) @ axes.T
-        gain, shrinking = gradient @ turn / 2, prior.is_sd & (turn < 0)
-        # Downwards, this is the exact step for a well-determined variance, where Newton overshoots.
-        turn = np.where(shrinking, np.log1p(2 * np.abs(turn)) / -2, turn)
-        turn = np.minimum(
-            np.maximum(turn, np.where(shrinking, -_LONGEST_SHRINKING, -_LONGEST)), _LONGEST
-        )
+        gain, turn = gradient @ turn / 2, _restrained(turn, gradient, prior.is_sd)
 
         def shift() -> Array:
             if len(joint) == prior.size:
@@ -247,3 +243,14 @@ class Elbo:
             return factor.solve(prior.apply(turn @ jacobian, mean))
 
         return turn, information, float(gain), shift
+
+
+def _restrained(newton: Array, gradient: Array, is_sd: Array) -> Array:
+    """Each parameter's step is cut on its own, unless that turns the whole off a narrow ridge."""
+    shrinking = is_sd & (newton < 0)
+    longest = np.where(shrinking, _LONGEST_SHRINKING, _LONGEST)
+    # Downwards, this is the exact step for a well-determined variance, where Newton overshoots.
+    each = np.where(shrinking, np.log1p(2 * np.abs(newton)) / -2, newton)
+    each = np.minimum(np.maximum(each, -longest), longest)
+    together = newton / max((np.abs(newton) / longest).max(), 1)
+    return each if gradient @ each >= _LEAST_SLOPE * (gradient @ together) else together
