@@ -108,10 +108,12 @@ class Elbo:
         return self.source.sums(request)
 
     def start(self) -> Position:
+        return self.start_at(self.prior.start(), self.kappa.start)
+
+    def start_at(self, theta: Array, log_kappa: float) -> Position:
         """One weighted least-squares step from the counts."""
         mean = np.zeros(self.pattern.size)
         mean[self.prior.fixed_positions] = self.prior.layout.centre
-        theta, log_kappa = self.prior.start(), self.kappa.start
         sums = self.sums(Request(self.likelihood, np.array(log_kappa), mean, None))
         mean = self.solve(sums.precision, sums.gradient, mean, theta)
         return Position(sums.precision, mean, theta, log_kappa)

@@ -25,7 +25,7 @@ class KappaPrior:
     ) -> None:
         family, means = likelihood.family, (layout.mean_count, layout.mean_trials)
         self.scale = priors.kappa_scale or family.kappa_scale(*means)
-        unit = family.kappa_span(*means)[0]
+        unit, self.high = family.kappa_span(*means)
         given = np.ones(1) if not likelihood.has_kappa else priors.kappa_atoms
         self.floor = (
             unit

@@ -10,10 +10,15 @@ from countvi.posterior.frozen_sites import FrozenSites, log_evidence
 
 _SAMPLE_STEPS, _SAMPLE_TOLERANCE = 30, 1.0
 _VAGUE = 4.0  # a variance this large means that the sample missed something, such as a rare level
-# One far x squeezes the other rows into a sliver of a smooth's range. Its sd must then grow by
-# orders of magnitude before the curve can bend at all, and the bound falls all that way.
-_FAR_MOVES = np.array([4.0, 8.0, 12.0, 16.0])
-_STRAIGHT = 1.0  # a smooth with more effective degrees of freedom is not held like that
+# A curve's sd may have to grow by orders of magnitude before it can follow a short cycle, or the
+# sliver of its range that one far x leaves the other rows. The bound falls all that way.
+_FAR_MOVES = np.array([2.0, 4.0, 6.0, 8.0, 10.0, 12.0, 16.0])
+# A curve is not held like that if it has more effective degrees of freedom than this, of which the
+# far row takes one, and than this share of its coefficients.
+_STRAIGHT, _UNUSED = 2.0, 0.125
+# With more rows than this, a curve that could follow the counts shows that at any κ.
+_ROWS_A_COEFFICIENT, _FLEXIBLE = 10, 8.0  # and the move in a log sd that frees a stiff curve
+_SECOND_STEPS = 60  # of a second start, which is given up if it crawls
 _BETTER = 0.1  # a rise in the bound that the ascent's tolerance cannot explain
 
 
@@ -30,8 +35,14 @@ def first_position(elbo: Elbo) -> Position:
 
 def find_mode(elbo: Elbo, start: Position, max_iter: int) -> Optimum:
     mode = ascend(elbo, [start], max_iter, move_kappa=True)
-    theta = _far_mode(elbo, mode) if mode.converged else None
-    return mode if theta is None else climb_from(elbo, mode, theta, max_iter) or mode
+    if not (mode.converged and elbo.prior.curve_sizes.any()):
+        return mode
+    masks, sizes = _stiff_curves(elbo, mode)
+    if not len(masks):
+        return mode
+    theta = _far_mode(elbo, mode, masks)
+    found = None if theta is None else climb_from(elbo, mode, theta, max_iter)
+    return found or _quieter_mode(elbo, mode, masks, sizes, max_iter) or mode
 
 
 def sites_at(elbo: Elbo, optimum: Optimum) -> FrozenSites:
@@ -57,27 +68,45 @@ def climb_from(elbo: Elbo, optimum: Optimum, theta: Array, max_iter: int) -> Opt
     return ascend(elbo, [other.step.target], max_iter, move_kappa=True)
 
 
-def _far_mode(elbo: Elbo, mode: Optimum) -> Array | None:
-    """θ with far larger sds for the smooths that are straight, where that promises more."""
-    prior, point, theta = elbo.prior, mode.point, mode.point.position.theta
-    sizes = np.array([block.size for block in prior.layout.blocks])
-    if not len(sizes):
-        return None
-    edf = sizes - (prior.traces(point.covariance) * point.multipliers)[: len(sizes)]
-    straight = edf < _STRAIGHT + 1  # the far row takes one for itself
-    # Curves by level share their knots, so they are tried together.
-    masks = [
-        np.arange(prior.size) == at
-        for at in np.flatnonzero(straight & ~prior.is_separable[: len(sizes)])
-    ]
-    masks += [
-        np.isin(np.arange(prior.size), np.r_[span][straight[span]]) for _, span in prior.separable
-    ]
-    if not (masks := [mask for mask in masks if mask.any()]):
-        return None
-    moves = np.array(masks)[:, None] * _FAR_MOVES[:, None]
+def _far_mode(elbo: Elbo, mode: Optimum, masks: Array) -> Array | None:
+    """θ with far larger sds for those of the curves where that promises more."""
+    prior, theta = elbo.prior, mode.point.position.theta
+    moves = masks[:, None] * _FAR_MOVES[:, None]
     thetas = np.vstack([theta, theta + moves.reshape(-1, prior.size)])
     heights = log_evidence(prior, sites_at(elbo, mode), np.ones((len(thetas), 1)), thetas)
     rises = (heights[1:] - heights[0]).reshape(moves.shape[:2])
     best = moves[np.arange(len(moves)), rises.argmax(1)][rises.max(1) > _BETTER]
     return theta + best.sum(0) if len(best) else None
+
+
+def _quieter_mode(
+    elbo: Elbo, mode: Optimum, masks: Array, sizes: Array, max_iter: int
+) -> Optimum | None:
+    """A higher optimum at which curves follow what this one takes for overdispersion. Frozen sites
+    cannot show it, since κ and θ must move together."""
+    kappa, here = elbo.kappa, mode.point.position
+    if kappa.is_fixed or here.log_kappa > np.log(kappa.high) + 1:
+        return None
+    if not isinstance(elbo.source, Partitions):
+        return None
+    if not (wide := sizes * _ROWS_A_COEFFICIENT >= elbo.source.size()[1]).any():
+        return None
+    start = elbo.start_at(
+        here.theta + _FLEXIBLE * masks[wide].any(0), kappa.clipped(np.log(kappa.high) + 1)
+    )
+    other = ascend(elbo, [start], min(max_iter, _SECOND_STEPS), move_kappa=True)
+    return other if other.converged and other.point.height > mode.point.height + _BETTER else None
+
+
+def _stiff_curves(elbo: Elbo, mode: Optimum) -> tuple[Array, Array]:
+    """Masks on θ for the smooths and walks that use next to none of their freedom; and their
+    numbers of coefficients."""
+    prior, point, sizes = elbo.prior, mode.point, elbo.prior.curve_sizes
+    edf = sizes - prior.by_parameter(prior.traces(point.covariance) * point.multipliers)
+    stiff = (sizes > 0) & (edf < np.maximum(_STRAIGHT, _UNUSED * sizes))
+    every = np.arange(prior.size)
+    masks = [every == at for at in np.flatnonzero(stiff & ~prior.is_separable)]
+    # Curves by level share their knots, so they are tried together.
+    masks += [stiff & np.isin(every, every[span]) for _, span in prior.separable]
+    found = np.array([mask for mask in masks if mask.any()]).reshape(-1, prior.size)
+    return found, found @ sizes

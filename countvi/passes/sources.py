@@ -37,12 +37,16 @@ class Partitions:
     ) -> Result:
         return self.sweeps.fold(partial(_quietly, function), combine)
 
+    def size(self) -> np.ndarray:
+        """The number of rows, and of the observations that they stand for."""
+        return self.fold(_size, add)
+
     def sample(self) -> "Partitions | None":
         """A fraction of the rows, weighted to stand for all; None where that would not pay."""
         pattern = self.basis.structure.pattern
         if self.basis.structure.layout.groups:
             return None
-        n_rows, total = self.fold(_size, add)
+        n_rows, total = self.size()
         if n_rows < _STRIDE * max(_FEWEST_ROWS, _ROWS_A_COEFFICIENT * pattern.size):
             return None
         some = self.fold(partial(_sample, min(1 / _STRIDE, _MOST_ROWS / n_rows)), joined)

@@ -34,6 +34,10 @@ class Independent(Penalty):
     def relative_changes(self, theta: Array, effects: Array, changes: Array) -> Array:
         return changes * np.exp(2 * theta)[:, None]
 
+    @property
+    def curve_sizes(self) -> Array:
+        return self.counts * (self.group is None)
+
     def start(self) -> Array:
         """Smooths start flexible, since a rigid fit can be a local optimum."""
         return super().start() if self.group is not None else np.full(self.n_terms, 0.7)

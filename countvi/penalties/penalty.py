@@ -57,6 +57,11 @@ class Penalty(ABC):
         """Pairs of an sd, and a parameter that matters only as much as that sd is large."""
         return [(0, at) for at, (kind, _) in enumerate(self.parameters) if kind != "sd"]
 
+    @property
+    def curve_sizes(self) -> Array:
+        """As in `Prior`."""
+        return np.zeros(len(self.parameters))
+
     def derivatives(self, theta: Array) -> tuple[Array, Array]:
         """Of both results of `evaluate`, a row for each of θ; exact, by a complex step."""
         multipliers, value = self.evaluate(theta + _COMPLEX_STEP * 1j * np.eye(len(theta)))

@@ -1,6 +1,7 @@
 """The Normal prior of all coefficients given θ, laid out on the solver's vectors and matrices."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -70,6 +71,19 @@ class Prior:
         for penalty, span in zip(self.penalties, self.spans, strict=True):
             out[..., span] = penalty.reported(theta[..., span])
         return out
+
+    @cached_property
+    def curve_sizes(self) -> Array:
+        """By parameter, the coefficients of the curve whose roughness it sets, or else zero."""
+        return np.concatenate([np.zeros(0), *(penalty.curve_sizes for penalty in self.penalties)])
+
+    def by_parameter(self, by_term: Array) -> Array:
+        """For those of curves, whose first terms are their own."""
+        firsts = (
+            np.arange(s.stop - s.start) + t.start
+            for s, t in zip(self.spans, self._terms, strict=False)
+        )
+        return by_term[np.concatenate(list(firsts))]
 
     def of_kind(self, kind: str) -> Array:
         return np.array([own == kind for own, _ in self.parameters], bool)

@@ -124,6 +124,10 @@ class Walk(_Process):
         self.zero_sums = tuple(np.split(fitted, np.searchsorted(fitted, self._firsts[1:])))
         self._log_root = sum(np.log(len(own)) for own in self.zero_sums) / 2
 
+    @property
+    def curve_sizes(self) -> Array:
+        return np.array([float(self._rank)])
+
     def make_definite(self) -> None:
         """Two walks can trade a constant, which only their constraints rule out."""
         every, series = np.arange(len(self.members)), self.times.series
