@@ -92,8 +92,11 @@ def layout_of(
     columns, bands, blocks = laid_out(predictors, block_scales)
     to_beta = each[0] if len(each) == 1 else block_diag(*each)
     names = tuple(name for p in predictors for name in p.coef_names(p.fixed.whitening.kept))
+    is_slope = np.concatenate(
+        [p.fixed.matrix.holds_number[p.fixed.whitening.kept] for p in predictors]
+    )
     means = centre, mean_count, mean_trials
-    return Layout(columns, bands, to_beta, *means, parts, blocks, groups, names)
+    return Layout(columns, bands, to_beta, *means, parts, blocks, groups, names, is_slope)
 
 
 def rows_of(

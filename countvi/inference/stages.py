@@ -21,6 +21,7 @@ from countvi.inference.hyperparameters.integration import Integrand
 from countvi.inference.kappa_path import KappaPath, trace_path
 from countvi.inference.mode import find_mode, first_position
 from countvi.inference.optimizer import TOLERANCE, Optimum
+from countvi.inference.prior_conflict import resolve_conflict
 from countvi.inference.settings import Settings
 from countvi.linalg.structure import Sparsity
 from countvi.model.layout import Layout
@@ -65,6 +66,7 @@ def approximate(elbo: Elbo, settings: Settings) -> Approximation:
     """The default method's mixture, from rows that can be read again."""
     elbo.wants_skew = bool(elbo.prior.layout.groups)
     mode = find_mode(elbo, first_position(elbo), settings.max_iter)
+    mode = resolve_conflict(elbo, mode, settings.max_iter)
     if elbo.prior.solver.is_exact or not is_noticeable(errors := iterative_errors(elbo, mode)):
         return integrate(elbo, mode, settings)
     if elbo.prior.factorise_directly():

@@ -81,6 +81,7 @@ def posterior_to_state(posterior: Posterior) -> State:
     sparsity = posterior.prior.structure.sparsity
     return likelihood_to_state(posterior.likelihood) | {
         "priors": PRIORS.write(posterior.priors),
+        "extra_sds": posterior.prior.extra_sds,
         "sparsity": {"runs": sparsity.runs, "links": sparsity.links},
         "patient": posterior.prior.solver.is_patient,
         "method": posterior.method,
@@ -104,7 +105,7 @@ def posterior_from_state(
         if is_old
         else Sparsity(*map(state["sparsity"].get, ("runs", "links")))
     )
-    prior = Prior(layout, PRIORS.read(state["priors"]), sparsity)
+    prior = Prior(layout, PRIORS.read(state["priors"]), sparsity, state.get("extra_sds"))
     if state.get("patient"):
         prior.factorise_directly()
     state = version1.posterior(state, prior) if is_old else state

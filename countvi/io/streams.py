@@ -27,6 +27,7 @@ _ATOMS = Codec(Atoms, "kappas log_priors precisions gradients linear constants u
 def sums_to_state(sums: RefinedStream | ConvexStream) -> State:
     settings = _SETTINGS.write(sums.settings) | {"priors": PRIORS.write(sums.settings.priors)}
     settings |= posterior.likelihood_to_state(sums.settings.likelihood)
+    settings["extra_sds"] = sums.prior.extra_sds
     if isinstance(sums, RefinedStream):
         own = {"lattice": _PAST.write(sums.past), "position": _POSITION.write(sums.position)}
         return {"settings": settings, "sums": _REFINED.write(sums) | own}
@@ -43,7 +44,8 @@ def sums_from_state(
         PRIORS.read(stored["priors"]),
     )
     settings = _SETTINGS.read(stored, likelihood=likelihood, priors=priors)
-    prior = (MeanFieldPrior if "atoms" in sums else Prior)(layout, priors, Sparsity.nested(layout))
+    kind = MeanFieldPrior if "atoms" in sums else Prior
+    prior = kind(layout, priors, Sparsity.nested(layout), stored.get("extra_sds"))
     size, n_entries = (prior.pattern.size,), (prior.pattern.n_entries,)
 
     def arrays(key: str) -> State:

@@ -171,6 +171,7 @@ class Layout:
     blocks: tuple[Block, ...] = ()
     groups: tuple[GroupEffects, ...] = ()
     fixed_names: tuple[str, ...] = ()  # of the reported fixed effects, for priors that name one
+    is_slope: Array = field(default_factory=lambda: np.zeros(0, bool))  # and which hold a number
 
     @property
     def n_fixed(self) -> int:

@@ -26,8 +26,10 @@ class Prior:
 
     solver: Solver
 
-    def __init__(self, layout: Layout, priors: Priors, sparsity: Sparsity) -> None:
-        self.layout, self.priors = layout, priors
+    def __init__(
+        self, layout: Layout, priors: Priors, sparsity: Sparsity, extra_sds: Array | None = None
+    ) -> None:
+        self.layout, self.priors, self.extra_sds = layout, priors, extra_sds
         blocks = list(block_penalties(layout, priors.s_sigma, sparsity.runs))
         self.penalties: list[Penalty] = [penalty for penalty, _ in blocks]
         self.penalties += group_penalties(layout, priors.s_sigma)
@@ -43,7 +45,7 @@ class Prior:
         self.is_separable = np.zeros(self.size, bool)
         for _, span in self.separable:
             self.is_separable[span] = True
-        self.fixed = FixedPrior(layout, priors)
+        self.fixed = FixedPrior(layout, priors, extra_sds)
         self._lay_out(sparsity)
 
     def start(self) -> Array:
@@ -99,6 +101,11 @@ class Prior:
     def factorise(self, data_precision: Array, multipliers: Array) -> Factor:
         """Of A + P, which overwrites A."""
         return self.solver.factorise(self.add_to(data_precision, multipliers))
+
+    def widen(self, extra_sds: Array | None) -> None:
+        """As in `FixedPrior`. Positions and the pattern stay as they are."""
+        self.extra_sds, self.fixed = extra_sds, FixedPrior(self.layout, self.priors, extra_sds)
+        self._lay_out(self.structure.sparsity)
 
     def factorise_directly(self) -> bool:
         """Give up the iterative factor, if a direct one is slow but feasible."""

@@ -108,6 +108,12 @@ class ModelMatrix:
     def variables(self) -> tuple[Variable, ...]:
         return tuple(dict.fromkeys(v for each in self.products for v, _ in each.parts))
 
+    @property
+    def holds_number(self) -> Array:
+        """For each column, whether it is more than a product of factors."""
+        found = [any(v.levels is None for v, _ in product.parts) for product in self.products]
+        return np.array(found, bool).repeat([product.width for product in self.products])
+
     def belongs_to(self, terms: Sequence[frozenset[str]]) -> Array:
         """A mask of the columns that are products of one of these sets of variables."""
         chosen = [each.variable_names in terms for each in self.products]

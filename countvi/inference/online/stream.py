@@ -9,6 +9,7 @@ from countvi.inference.mode import find_mode
 from countvi.inference.online.growth import Growth
 from countvi.inference.online.past_rows import PastRows, StreamSource
 from countvi.inference.optimizer import Optimum, ascend
+from countvi.inference.prior_conflict import resolve_conflict
 from countvi.inference.settings import Settings
 from countvi.inference.stages import integrate
 from countvi.linalg.structure import Sparsity
@@ -44,12 +45,13 @@ class RefinedStream:
         atoms = PastRows.lattice(elbo.kappa.limits)
         check_stream_size(prior, len(atoms))
         mode = find_mode(elbo, elbo.start(), settings.max_iter)
+        mode = resolve_conflict(elbo, mode, settings.max_iter)
         past = PastRows.empty(prior.pattern, atoms, mode.step.mean)
         state = past, mode.point.position, 0.0, rows.total, True
         return RefinedStream(settings, prior, sweep.basis, *state)._frozen(mode, sweep)
 
     def grown(self, layout: Layout) -> "RefinedStream":
-        prior = Prior(layout, self.settings.priors, Sparsity.nested(layout))
+        prior = Prior(layout, self.settings.priors, Sparsity.nested(layout), self.prior.extra_sds)
         check_stream_size(prior, len(self.past.log_kappas))
         growth, here = Growth(self.prior.structure, prior.structure), self.position
         position = replace(

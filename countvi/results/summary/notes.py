@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 
+from countvi.data.notes import listed
 from countvi.linalg.structure import FEW_EVENTS, events_by_level
+from countvi.penalties.fixed import in_conflict
 from countvi.results.diagnostics.checks import checks_without_rows, row_checks
 from countvi.results.fit import Fit, once
 
@@ -19,6 +21,7 @@ def _findings(fit: Fit) -> Iterator[str]:
             "as 80%. Report those of method='refined'."
         )
     yield from row_checks(fit) if fit.has_rows else checks_without_rows(fit)
+    yield from _held_by_prior(fit)
     yield from _symmetric_levels(fit)
     if fit.design.smooth_lines:
         yield (
@@ -31,6 +34,18 @@ def _findings(fit: Fit) -> Iterator[str]:
         "Intervals are central credible intervals. P(sign) is the posterior probability that an "
         f"effect has its more probable sign.{flat if fit.design.smooths else ''}"
     )
+
+
+def _held_by_prior(fit: Fit) -> Iterator[str]:
+    layout, prior, effects = fit.design.layout, fit.posterior.prior.fixed, fit.posterior.fixed()
+    held = in_conflict(effects.mean - layout.to_beta @ prior.mean, effects.sd, prior.default_sds)
+    held &= prior.is_default & layout.is_slope
+    if names := [name for name, is_held in zip(layout.fixed_names, held, strict=True) if is_held]:
+        yield (
+            f"The default prior holds back {listed(names)}: the data would take the effect "
+            "further, as they do where predictors separate the outcomes. Set a prior that you can "
+            "defend, with Priors(coefficients=) or Priors(sigma_beta=)."
+        )
 
 
 def _symmetric_levels(fit: Fit) -> Iterator[str]:

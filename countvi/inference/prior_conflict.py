@@ -1,0 +1,78 @@
+"""Widens the default prior of slopes where the data contradict it.
+
+That prior keeps every row's predictor moderate. With a skewed x, a plain slope puts the farthest
+rows hundreds of units out, where they are saturated and say nothing, so the prior would set it.
+"""
+
+import numpy as np
+
+from countvi.arrays import Array
+from countvi.inference.elbo import Elbo
+from countvi.inference.optimizer import Optimum, ascend
+from countvi.penalties.fixed import in_conflict
+
+# A slope gets a further prior sd of so many times its size, until it stays within half of that.
+_ROOM, _SETTLED, _MOST_ROUNDS = 4.0, 0.5, 8
+# One that keeps growing while the bound rises by less than this is bounded on one side only, as
+# under complete separation. Its prior goes back to what it was.
+_LEAST_RISE = 1.0
+_STEPS, _TOLERANCE = 40, 0.1
+
+
+def resolve_conflict(elbo: Elbo, mode: Optimum, max_iter: int) -> Optimum:
+    """The mode, under the prior that `elbo` is left with."""
+    prior, free = elbo.prior, _contested(elbo, mode)
+    while (free & prior.layout.is_slope).any():
+        found, unbounded = _widened(elbo, mode, free)
+        if not unbounded.any():
+            found = ascend(elbo, [found.point.position], max_iter, move_kappa=True)
+            if found.converged:
+                return found
+        prior.widen(None)
+        free &= ~unbounded & unbounded.any()
+    return mode
+
+
+def _widened(elbo: Elbo, mode: Optimum, free: Array) -> tuple[Optimum, Array]:
+    """The optimum once the `free` effects have room, and the slopes that no room is enough for."""
+    prior, found, extra_sds = elbo.prior, mode, np.zeros(len(free))
+    for _ in range(_MOST_ROUNDS):
+        sizes = _sizes(elbo, found)
+        if not (growing := free & (sizes > _SETTLED * extra_sds)).any():
+            break
+        extra_sds, before = np.where(growing, _ROOM * sizes, extra_sds), found.point
+        prior.widen(extra_sds)
+        found = ascend(elbo, [before.position], _STEPS, _TOLERANCE, move_kappa=True)
+        if not found.converged or found.point.height < before.height + _LEAST_RISE:
+            break
+    limits = _SETTLED * prior.fixed.default_sds
+    return found, free & prior.layout.is_slope & (_sizes(elbo, found) > limits)
+
+
+def _contested(elbo: Elbo, mode: Optimum) -> Array:
+    """The slopes, with the intercept, of each part in which some internal effect is in conflict."""
+    prior, layout, pattern = elbo.prior, elbo.prior.layout, elbo.pattern
+    positions, out = prior.structure.positions[: layout.n_fixed], np.zeros(layout.n_fixed, bool)
+    # A prior that ties effects together would fill in the sparse block.
+    if (
+        not (mode.converged and prior.fixed.is_default.any())
+        or positions.max() >= pattern.corner_size
+    ):
+        return out
+    spreads = np.sqrt(mode.point.covariance[pattern.diagonal[positions]])
+    conflicts = in_conflict(_away(elbo, mode), spreads, prior.fixed.internal_sds)
+    slopes, start = layout.is_slope & prior.fixed.is_default, 0
+    for part in layout.parts:
+        own = slice(start, start := start + part.n_fixed)
+        if conflicts[own].any() and slopes[own].any():
+            out[own] = slopes[own]
+            out[own.start] |= layout.fixed_names[own.start].endswith("Intercept")
+    return out & prior.fixed.is_default
+
+
+def _away(elbo: Elbo, optimum: Optimum) -> Array:
+    return optimum.point.position.mean[elbo.prior.fixed_positions] - elbo.prior.fixed.mean
+
+
+def _sizes(elbo: Elbo, optimum: Optimum) -> Array:
+    return np.abs(elbo.prior.layout.to_beta @ _away(elbo, optimum))

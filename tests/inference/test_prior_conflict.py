@@ -1,0 +1,76 @@
+"""The default prior must not decide a slope that the data decide."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.special import expit
+
+import countvi
+from countvi.design import learn
+from countvi.penalties.fixed import FixedPrior
+
+NOTE = "The default prior holds back x"
+
+
+def skewed(family, n=2000):
+    rng = np.random.default_rng(1)
+    x, z = rng.lognormal(0, 2, n), rng.normal(size=n)
+    eta = 1 - 0.5 * x + 0.3 * z
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else 1 * (rng.random(n) < expit(eta))
+    return pd.DataFrame({"y": y, "x": x, "z": z, "g": rng.integers(5, size=n)})
+
+
+def says(fit, text):
+    return text in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.parametrize("how", ["refined", "exact", "named", "stream"])
+def test_the_slope_of_a_skewed_predictor_is_that_of_maximum_likelihood(family, how, tmp_path):
+    data = skewed(family)
+    model = smf.poisson if family == "poisson" else smf.logit
+    peer = model("y ~ x + z", data).fit(np.array([1, -0.5, 0.3]), disp=0)
+    if how == "stream":
+        countvi.online("y ~ x + z", data[:1500], family=family).save(tmp_path / "stream")
+        (stream := countvi.load(tmp_path / "stream")).update(data[1500:])
+        fit = stream.result()
+    else:
+        options = {
+            "exact": {"method": "exact", "seed": 0},
+            "named": {"priors": countvi.Priors(coefficients={"z": (0, 5)})},
+        }
+        fit = countvi.glmm("y ~ x + z", data, family=family, **options.get(how, {}))
+    assert np.abs((fit.params - peer.params) / peer.bse).max() < 0.2
+    assert_allclose(fit.bse, peer.bse, rtol=0.06)
+    assert not says(fit, NOTE)
+    fit.save(tmp_path / "fit")
+    assert_array_equal(countvi.load(tmp_path / "fit").cov_params(), fit.cov_params())
+
+
+@pytest.mark.filterwarnings("ignore::countvi.DataWarning")
+def test_a_level_of_zeros_keeps_its_prior_beside_such_a_slope():
+    data = skewed("poisson").assign(y=lambda d: d.y * (d.g < 4))
+    fit = countvi.glmm("y ~ C(g) + x + z", data, family="poisson")
+    assert fit.params["x"] == pytest.approx(-0.5, abs=0.05)
+    assert -20 < fit.params["C(g)[T.4]"] < -5
+
+
+def test_where_the_prior_still_holds_a_slope_the_summary_says_so():
+    assert says(countvi.glmm("y ~ x", skewed("poisson", 500), method="convex"), NOTE)
+    x, z = np.random.default_rng(0).normal(size=(2, 400))
+    fit = countvi.glmm("y ~ x + z", {"y": x + z > 0.5, "x": x, "z": z}, family="binomial")
+    assert says(fit, NOTE) and fit.params["x"] < 10
+
+
+def test_widening_adds_variance_to_the_reported_effects_alone():
+    layout, extra = learn("y ~ x + z", skewed("poisson")).design.layout, np.array([3.0, 2.0, 0.0])
+    covariance = 100 * layout.to_beta @ layout.to_beta.T + np.diag(extra**2)
+    normal = stats.multivariate_normal(layout.to_beta @ layout.centre, covariance)
+    prior, effects = FixedPrior(layout, countvi.Priors(), extra), np.array([40.0, -90.0, 7.0])
+    found = prior.log_root - prior.penalty(effects) / 2 - 1.5 * np.log(2 * np.pi)
+    jacobian = np.linalg.slogdet(layout.to_beta)[1]
+    assert found == pytest.approx(normal.logpdf(layout.to_beta @ effects) + jacobian)
