@@ -11,7 +11,7 @@ from countvi.data.levels import Levels, likeness
 from countvi.data.notes import Notes, listed
 from countvi.errors import DataError
 from countvi.formula import Expression
-from countvi.formula.expression import function_name
+from countvi.formula.expression import INTERACTIONS, function_name
 
 WIDEST_OFFSET = 40.0  # a factor of 2e17 between exposures
 _IMPOSSIBLE_OFFSET = 700.0  # a factor that overflows a float
@@ -118,7 +118,7 @@ def compared_text(
             match node:
                 case ast.Compare(left, operators, others):
                     sides, ranks = [left, *others], any(isinstance(o, ORDERINGS) for o in operators)
-                case ast.Call(_, sides) if function_name(node) in ("np.isin", "interaction"):
+                case ast.Call(_, sides) if function_name(node) in ("np.isin", *INTERACTIONS):
                     ranks = False
                 case _:
                     continue

@@ -71,6 +71,10 @@ class ColumnSummary:
         """One of "factor" (text or categorical), "booleans", "numbers", "durations" and "dates"."""
         return "factor" if self.template.labels is not None else self.content.split()[0]
 
+    @property
+    def is_whole(self) -> bool:
+        return self.kind == "numbers" and self.template.values.dtype.kind in "iu"
+
     @cached_property
     def levels(self) -> Levels | None:
         if not self.counts:
@@ -168,10 +172,11 @@ class ColumnSummary:
 
     @cached_property
     def _from_single_precision(self) -> dict[float, float]:
-        """The fit's fractional values, by what float32 makes of them."""
+        """The fit's fractional values, by what float32 makes of them, or made them of."""
         values = [v for v in self.counts or () if isinstance(v, float) and v % 1]
         rounded = dict(zip(np.array(values, np.float32).tolist(), values, strict=True))
         is_certain = len(rounded) == len(values)
+        rounded |= {float(str(np.float32(v))): v for r, v in rounded.items() if r == v}
         return {r: v for r, v in rounded.items() if is_certain and r not in (self.counts or ())}
 
     @property

@@ -81,8 +81,17 @@ def comparison(operator: ast.cmpop, left: Any, right: Any) -> Any:
     if isinstance(operator, ast.In | ast.NotIn):
         if not isinstance(right, list):
             raise TypeError("`in` needs a list of values")
-        return np.isin(left, right, invert=isinstance(operator, ast.NotIn))
-    return OPERATORS[type(operator)](_per_row(left), _per_row(right))
+        return np.isin(_as_written(left, right), right, invert=isinstance(operator, ast.NotIn))
+    sides = _as_written(left, [right]), _as_written(right, [left])
+    return OPERATORS[type(operator)](*map(_per_row, sides))
+
+
+def _as_written(values: Any, constants: list[Any]) -> Any:
+    """A float32 column's 0.2 is a little over 0.2, but is meant to equal it."""
+    for constant in constants if isinstance(values, np.ndarray) and values.dtype == float else ():
+        if isinstance(constant, float) and float(str(single := np.float32(constant))) == constant:
+            values = np.where(values == float(single), constant, values) if single % 1 else values
+    return values
 
 
 def _per_row(value: Any) -> Any:

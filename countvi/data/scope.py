@@ -31,15 +31,14 @@ from countvi.data.text import not_numbers
 from countvi.data.transforms import BASES, SCALINGS, apply_basis
 from countvi.errors import DataError, FormulaError
 from countvi.formula import Expression
-from countvi.formula.expression import function_name, source
+from countvi.formula.expression import INTERACTIONS, function_name, source
 from countvi.formula.syntax import suggestion
 
 Columns = Mapping[str, Column]
 
-_BUILT_IN = {*UFUNCS, *ROW_WISE, *SCALINGS, *BASES, "interaction"}
+_BUILT_IN = {*UFUNCS, *ROW_WISE, *SCALINGS, *BASES, *INTERACTIONS}
 _ON_ONE_SCALE = {"np.isin", "np.maximum", "np.minimum", "np.clip", "np.digitize"}
 _BARE: State = {"duration": False, "categories": None, "ordered": False}
-_WRONG_TYPE = TypeError, AttributeError, ValueError
 
 
 @dataclass(frozen=True)
@@ -169,7 +168,7 @@ class Scope:
         name = function_name(call)
         if name in self.functions:
             return self._call_given(call, columns)
-        if name == "interaction":
+        if name in INTERACTIONS:
             return _interaction([self._operand(node, columns) for node in call.args], call)
         if name in _ON_ONE_SCALE and not call.keywords:
             arguments, options = self._alike(call.args, columns), dict[str, Any]()
@@ -189,8 +188,8 @@ class Scope:
         function, keys = self.functions[function_name(call)], [str(k.arg) for k in call.keywords]
         given = [self._operand(n, columns) for n in (*call.args, *(k.value for k in call.keywords))]
 
-        def apply(values: list[Any]) -> Any:
-            series, n = list(map(_series, values)), len(call.args)
+        def apply(values: list[Any], unit: str = "us") -> Any:
+            series, n = [_series(value, unit) for value in values], len(call.args)
             return function(*series[:n], **dict(zip(keys, series[n:], strict=True)))
 
         # One that is written for numbers gets durations in days, and categories as values.
@@ -198,13 +197,16 @@ class Scope:
         bare = [replace(v, **_BARE) if isinstance(v, Column) else v for v in given]
         try:
             result = apply(given)
-        except _WRONG_TYPE:
+        except (TypeError, AttributeError, ValueError):
             if not any(column.duration or column.categories for column in columns_given):
                 raise
             result = apply(bare)
-        if _kind_of(result) == "m" and any(column.duration for column in columns_given):
-            with suppress(*_WRONG_TYPE):  # d // 7 runs on durations too, but rounds only days
-                result = in_days if _kind_of(in_days := apply(bare)) in ("f", "i") else result
+        if any(column.duration for column in columns_given):
+            # These run on durations too: d // 7, which then rounds nothing, and a cast to float,
+            # which then depends on their unit.
+            with suppress(Exception):
+                if _kind_of(result) == "m" or not _are_same(result, apply(given, "ns")):
+                    result = result if _kind_of(in_days := apply(bare)) == "m" else in_days
         if np.ndim(result) != 1:
             return np.asarray(result)
         column = to_column(result, source(call))
@@ -276,9 +278,16 @@ def _kind_of(value: Any) -> str | None:
     return getattr(getattr(value, "dtype", None), "kind", None)
 
 
-def _series(value: Any) -> Any:
+def _are_same(first: Any, second: Any) -> bool:
+    if _kind_of(first) != "f":
+        return bool(np.all(np.asarray(first) == np.asarray(second)))
+    return np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True)
+
+
+def _series(value: Any, unit: str) -> Any:
     if isinstance(value, Column) and not value.fields:
         series = value.to_pandas()
+        series = series.dt.as_unit(unit) if series.dtype.kind == "m" else series
         return series if value.missing is None else series.mask(value.missing)
     return pd.Series(value, copy=True) if isinstance(value, np.ndarray) else value
 

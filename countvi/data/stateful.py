@@ -56,10 +56,10 @@ def check_row_wise(expressions: list[Expression], table: Table) -> None:
 
 
 def _agree(alone: Column, batched: Column) -> bool:
-    if alone.missing is not None or alone.kind != batched.kind:
+    if alone.missing is not None or alone.content != batched.content:
         return False
-    if alone.labels is not None:
-        return alone.to_pandas().equals(batched.to_pandas())
+    if alone.labels is not None or batched.labels is not None:
+        return alone.to_pandas().tolist() == batched.to_pandas().tolist()
     return np.allclose(alone.values, batched.values, rtol=1e-9, atol=0)
 
 

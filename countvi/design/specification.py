@@ -115,7 +115,7 @@ def _fixed_matrix(
         return any(
             rest and rest <= set(by.expression.crossed)
             for smooth, (_, by) in inputs.items()
-            if by and by.expression.function == "interaction"
+            if by and by.expression.crossed
             for line in lines(smooth) or [()]
             for rest in [{v.expression for v in term if v not in line}]
         )

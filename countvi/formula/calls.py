@@ -75,7 +75,7 @@ def read_structured(expression: Expression) -> StructuredCall:
             f"{text} needs graph=, with the unquoted name of an entry of context=: {usage}."
         )
     variable, by = variables[0].inner, _read_by(options.get("by"))[0]
-    if by and variable in (by, *(by.crossed if by.function == "interaction" else ())):
+    if by and variable in (by, *by.crossed):
         raise FormulaError(f"In {text}, by= names the series, so it must differ from the time.")
     return StructuredCall(function, variable, by, options.get("order") or options.get("graph"))
 
@@ -109,7 +109,7 @@ def read_smooth(expression: Expression) -> SmoothCall:
                 "The options are k=, by= and period=."
             )
     by, reading = _read_by(options.get("by"))
-    if by and (by in variables or (by.function == "interaction" and {*by.crossed} & {*variables})):
+    if by and (by in variables or {*by.crossed} & {*variables}):
         raise FormulaError(f"In {text}, by= must differ from the variable that is smoothed.")
     size, period = options.get("k"), options.get("period")
     return SmoothCall(variables, by, reading, size, period, basis, function=function)

@@ -20,6 +20,10 @@ _COLUMN = r"\s*(?:C\(\s*[\w.]+\s*\)|[\w.]+)\s*"
 _CROSSED_BY = re.compile(
     rf"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\bby\s*=({_COLUMN}(?::{_COLUMN})+)(?=[,)])"""
 )
+# by=f:g is held as a call of this, which does what interaction() does. A function in context= can
+# have that name, but not this one.
+_CROSSING = "by.interaction"
+INTERACTIONS = ("interaction", _CROSSING)
 _ALLOWED = (
     *(ast.Name, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple, ast.Dict, ast.Load),
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
@@ -70,14 +74,15 @@ class Expression:
 
     @cached_property
     def name(self) -> str:
-        if self.function == "interaction" and self.crossed:
+        if self.function == _CROSSING and self.crossed:
             return ":".join(each.name for each in self.crossed)
         return self.tree.id if isinstance(self.tree, ast.Name) else self.text
 
     @cached_property
     def crossed(self) -> tuple["Expression", ...]:
-        """The `f` and `g` of `interaction(f, g)`, which is how by=f:g is held."""
-        return tuple(Expression.of(node).inner for node in getattr(self.tree, "args", ()))
+        """The `f` and `g` of by=f:g or of `interaction(f, g)`; none for anything else."""
+        nodes = getattr(self.tree, "args", ()) if self.function in INTERACTIONS else ()
+        return tuple(Expression.of(node).inner for node in nodes)
 
     @cached_property
     def function(self) -> str | None:
@@ -150,7 +155,7 @@ def _as_interaction(match: re.Match[str]) -> str:
     if match[1]:
         return match[0]
     columns = re.findall(r"(?:\bC\()?([\w.]+)", re.sub(r"\s", "", match[2]))
-    return f"by=interaction({', '.join(columns)})"
+    return f"by={_CROSSING}({', '.join(columns)})"
 
 
 class _Names(ast.NodeTransformer):

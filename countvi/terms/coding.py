@@ -84,7 +84,7 @@ class VariableCoder:
             return self._contrasted(factor)
         if kind.name == "labels":
             levels = self._levels(factor)
-            declared = kind.categories is not None or factor.function == "interaction"
+            declared = kind.categories is not None or bool(factor.crossed)
             check_meant_as_factor(factor, levels.labels, declared, MAX_DENSE_COLUMNS, self.notes)
             return _treatment(factor.name, factor, levels)
         if kind.zone is not None:

@@ -153,6 +153,8 @@ def test_functions_written_for_plain_numbers_still_get_them():
     assert_allclose(column_of("ln(d)", data, ln=np.log), np.log(data.e), atol=1e-9)
     for rounded in (lambda d: 9 * d // 7, lambda d: (9 * d / 7).dt.floor("D")):
         assert_allclose(column_of("weeks(d)", data, weeks=rounded), 9 * data.e // 7, atol=1e-9)
+    for hinge in (lambda d: np.asarray(d, float).clip(1), lambda d: pd.to_numeric(d).clip(1)):
+        assert_allclose(column_of("hinge(d)", data, hinge=hinge), data.e.clip(1), atol=1e-9)
     assert_allclose(column_of("twice(c)", data, twice=lambda c: 2 * c), 2 * data.g)
     assert_allclose(column_of("half(c)", data, half=lambda c: c.map(lambda v: v / 2)), data.g / 2)
 
@@ -239,3 +241,27 @@ def test_precision_never_changes_a_comparison_silently():
     assert_allclose(column_of("I(v > 0.1)", data, data.astype({"v": "float32"})), data.v > 0.1)
     with pytest.raises(DataError, match="lose digits"):
         learn("y ~ I(id % 2)", data)
+
+
+@pytest.mark.parametrize("term", ["I(dose > 0.2)", "I(0.3 == dose)", "I(dose in [0.3, 7])"])
+def test_single_precision_compares_as_it_was_written(term):
+    data = pd.DataFrame({"dose": [0.1, 0.2, 0.3] * 3, "y": 1})
+    for new in (data, single := data.astype({"dose": "float32"})):
+        assert_allclose(column_of(term, single, new), [0, 0, 1] * 3)
+    design = learn("y ~ C(dose)", single).design
+    assert_allclose(design.encode(data).rows.raw(), design.encode(single).rows.raw())
+
+
+def test_a_function_may_pool_the_categories_of_a_factor():
+    data = sample().astype({"f": "category"})
+    context = {"pooled": lambda f: f.where(f == "a", "other")}
+    names = learn("y ~ pooled(f)", data, context=context).design.coef_names
+    assert names == ("Intercept", "pooled(f)[T.other]")
+
+
+def test_a_function_of_ones_own_may_be_called_interaction():
+    context = {"interaction": lambda a, b: 1.0 * (a > b)}
+    formula = "y ~ x:z + interaction(x, z) + s(x, by=f:flag, k=3)"
+    design = learn(formula, sample(), context=context).design
+    assert {"x:z", "interaction(x, z)"} < set(design.coef_names)
+    assert len(design.smooths[0].curves) == 6

@@ -122,13 +122,7 @@ def test_weights_that_came_as_an_array_are_needed_to_learn_from_new_rows():
 
 @pytest.mark.parametrize(
     ("known", "new"),
-    [
-        ("007", 7),
-        ("7", "7.0"),
-        ("McKay ", "mckay"),
-        ("\xe9", "e\u0301"),
-        (np.float32(0.1), 0.1),
-    ],
+    [("007", 7), ("7", "7.0"), ("McKay ", "mckay"), ("\xe9", "e\u0301")],
 )
 @pytest.mark.parametrize("group", ["g", "g:h"])
 @pytest.mark.filterwarnings("ignore:The groups", "ignore:.*counts as a new level")
@@ -139,6 +133,13 @@ def test_a_known_group_in_another_spelling_gets_a_warning(known, new, group):
     for each in (design, grown.extended(data)[0]):
         with pytest.warns(DataWarning, match="counts as a new group"):
             each.encode({"g": new, "h": 1})
+
+
+@pytest.mark.filterwarnings("ignore:The groups")
+def test_a_group_in_another_precision_is_the_same_group():
+    labels = np.tile(np.arange(1, 41) / 10, 2).astype(np.float32)
+    design = learn("y ~ (1 | g)", {"y": np.arange(80), "g": labels}).design
+    assert design.encode({"g": [0.3, 3.9]}).rows.groups[0].codes.tolist() == [2, 38]
 
 
 def test_a_stream_grows_a_new_design_and_leaves_the_old():

@@ -70,7 +70,8 @@ def test_by_two_factors_is_by_their_combination(right):
     training = learn(f"y ~ {right}", data)
     combined = learn("y ~ s(x, by=c, k=4)", data.assign(c=data.f + ":" + data.year.astype(str)))
     design = training.design
-    assert design.layout.blocks[1].name == "s(x):f:year[a:2002]"
+    by = "interaction(f, year)" if "interaction" in right else "f:year"
+    assert design.layout.blocks[1].name == f"s(x):{by}[a:2002]"
     rows = design.encode(data.astype({"year": float})).rows
     assert_allclose(dense(design, rows), dense(combined.design, combined.rows.part), atol=1e-9)
     with pytest.raises(DataError, match=r"'d:2001'.*fit again on rows that include that level"):

@@ -187,6 +187,7 @@ def _remark_on_steps(
 
 def _check_spelled_dates(name: str, times: Array, notes: Notes) -> None:
     """Of sorted numbers that read as 202412 or the like, on both sides of a jump."""
+    times = times.astype(float)
     for a_year, a_cycle, last in _DATE_SPELLINGS:
         if (
             1800 < times[0] // a_year <= times[-1] // a_year < 2200

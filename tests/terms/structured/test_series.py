@@ -116,6 +116,11 @@ def test_dates_held_as_numbers_are_noticed_when_a_forecast_crosses_the_year():
     learned(19_990 + np.arange(12)).design.encode({"t": [20_011]})  # days since 1970
 
 
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "float32"])
+def test_times_may_have_any_width(dtype):
+    assert learned(KEPT.astype(dtype)).design.groupings[0].levels.tolist() == KEPT.tolist()
+
+
 def test_a_second_order_walk_needs_two_times_for_a_slope():
     with pytest.warns(DataWarning, match="no slope: 'b'"):
         learned([0, 1, 2, 1, 1], "rw(t, by=g, order=2)", g=list("aaabb"))
