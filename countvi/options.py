@@ -8,9 +8,11 @@ from countvi.families import FAMILIES, Family, family_named
 from countvi.families.likelihood import Likelihood
 from countvi.inference.convex.polya_gamma import is_bounded
 from countvi.inference.settings import Settings
+from countvi.memory import check_memory
 from countvi.priors import Priors
 
 METHODS = ("refined", "exact", "convex")
+_BYTES_AN_ATOM = 20_000  # a few numbers for each node
 
 
 def likelihood_of(
@@ -68,6 +70,10 @@ def settings_of(
             else f"family={likelihood.family.name!r}"
         )
         raise ValueError(f"{cause} has no κ to give atoms to. Leave out kappa_atoms.")
+    if priors.kappa_atoms is not None:
+        what = f"A posterior on {(count := np.size(priors.kappa_atoms)):,} values of κ"
+        remedy = "Give fewer kappa_atoms, or leave them out for an automatic grid."
+        check_memory(_BYTES_AN_ATOM * count, what, remedy)
     return Settings(likelihood, method, priors, int(max_iter))
 
 

@@ -45,3 +45,10 @@ def test_the_limit_is_the_machines(monkeypatch):
     ):
         with pytest.raises(countvi.DataError, match="too large"):
             call()
+
+
+def test_too_many_values_of_kappa_are_refused_first(monkeypatch):
+    monkeypatch.setattr("countvi.memory.memory_limit", lambda: 10**9)
+    priors = countvi.Priors(kappa_atoms=np.geomspace(0.1, 100, 100_000))
+    with pytest.raises(countvi.DataError, match=r"100,000 values of κ.*fewer kappa_atoms"):
+        countvi.glmm("y ~ 1", {"y": [1, 2, 3]}, priors=priors)

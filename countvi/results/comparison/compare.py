@@ -132,12 +132,13 @@ def _fitted_rows(name: Any, fit: Fit, data: Any) -> Selection:
         return fit.own_rows(f"Pass the rows that {name!r} was fitted to as data=.")
     target = fit.target(data, response=True)
     rows, groups = target.rows, zip(target.rows.groups, fit.design.layout.groups, strict=True)
-    if not np.isclose(rows.total, fit.nobs, 1e-9) or any(
-        own.codes.max() >= group.n_levels for own, group in groups
-    ):
+    causes = [f"new levels of {g.name}" for own, g in groups if own.codes.max() >= g.n_levels]
+    if not np.isclose(rows.total, fit.nobs, 1e-9):
+        causes.insert(0, f"{rows.total:,.10g} observations, and the fit had {fit.nobs:,}")
+    if causes:
         raise DataError(
-            f"data= is not what {name!r} was fitted to: it has {rows.total:,.10g} observations, "
-            f"and the fit had {fit.nobs:,}. To judge a model on other rows, use its score()."
+            f"data= is not what {name!r} was fitted to: it has {causes[0]}. To judge a model on "
+            "other rows, use its score()."
         )
     kept = weights_of(rows) > 0
     return Selection(rows[kept], np.ones(kept.sum(), bool), target.index[target.complete][kept])
@@ -155,6 +156,8 @@ def _check_same_rows(fits: dict[Any, Fit], targets: dict[Any, Selection]) -> Non
             cause = "each dropped others"
         elif not np.array_equal(a.y, b.y):
             cause = "their counts differ, or are in another order"
+        elif _are_reordered(fits[first], fits[name]):
+            cause = "they are in another order"
         elif not np.array_equal(weights_of(a), weights_of(b)):
             cause = "their weights differ"
         elif not (a.trials is None or b.trials is None or np.array_equal(a.trials, b.trials)):
@@ -165,6 +168,18 @@ def _check_same_rows(fits: dict[Any, Fit], targets: dict[Any, Selection]) -> Non
             f"{first!r} and {name!r} were fitted to different rows ({cause}), so they cannot be "
             "compared. Fit both to one frame, after dropping the rows that either would drop."
         )
+
+
+def _are_reordered(one: Fit, other: Fit) -> bool:
+    """Whether a column of numbers that both read has the same values in another order."""
+    first, second = one.training.columns or {}, other.training.columns or {}
+    shared = (
+        n for n in first.keys() & second.keys() if first[n].labels is second[n].labels is None
+    )
+    return any(
+        not np.array_equal(a, b) and np.array_equal(np.sort(a), np.sort(b))
+        for a, b in ((first[name].values, second[name].values) for name in shared)
+    )
 
 
 def _error_of_sum(values: Array, weights: Array) -> Array:

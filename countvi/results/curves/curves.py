@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.data.column import to_column
+from countvi.data.column import Column, to_column
 from countvi.design import Curve, Smooth
 from countvi.errors import DataError, FormulaError
 from countvi.results.arguments import unknown
@@ -215,6 +215,12 @@ class Curves:
             axis.points(axis.span[0] + np.ptp(axis.span) * shares)
             for axis in self.axes
             if any(columns_of(design, v) == [axis.column] for v in others)
+        ]
+        probes += [
+            Points(PROBES, {name: Column(np.rint(column.values).astype(np.int64))})
+            for points in probes
+            for name, column in points.columns.items()
+            if name in design.columns_seen and design.columns_seen[name].is_whole
         ]
         for points in probes + (self._multiplier[1] if self.is_varying else []):
             for variable in others:

@@ -12,6 +12,7 @@ from countvi.arrays import Array
 from countvi.memory import check_memory
 from countvi.results.arguments import check_choice, tails
 from countvi.results.curves.curves import level_text
+from countvi.results.digits import formatted_row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -161,9 +162,9 @@ class Estimates:
         return plot_estimates(self.summary_frame(alpha), self._title, self._scale, ax)
 
     def __repr__(self) -> str:
-        table = self.summary_frame().to_string(
-            float_format=lambda x: f"{x:#.4g}".rstrip("."), na_rep="not estimable", max_rows=60
-        )
+        frame = self.summary_frame()
+        rows = [["not estimable"] * 3 if np.isnan(r[0]) else formatted_row(r) for r in frame.values]
+        table = pd.DataFrame(rows, frame.index, frame.columns).to_string(max_rows=60)
         notes = [*self._notes, "Posterior medians, with 95% credible intervals."]
         return "\n".join([self._title[0].upper() + self._title[1:], table, *notes])
 

@@ -86,7 +86,11 @@ def _no_slope(name: str, cause: str) -> ValueError:
 def _grid(request: Query, values: Columns) -> Columns:
     count = prod(map(len, values.values()))
     what = f"A table of {count:,} means with {request.draws:,} draws"
-    check_memory(count * (32.0 * request.draws + 4096), what, "Give fewer values in at=.")
+    check_memory(
+        count * (32.0 * request.draws + 4096),
+        what,
+        "Give fewer values in at=, or take fewer draws.",
+    )
     return all_combinations(values)
 
 

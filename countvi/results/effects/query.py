@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from countvi.arrays import Array
+from countvi.data.checks import check_labels
 from countvi.data.column import to_column
 from countvi.data.column_summary import ColumnSummary
 from countvi.data.frames import as_frame
-from countvi.data.notes import listed
+from countvi.data.notes import Notes, listed
 from countvi.data.table import title_of
 from countvi.errors import DataError, DataWarning, warn
 from countvi.model.layout import Series
@@ -126,6 +127,9 @@ class Query:
         free = [name for name in needed if name not in names]
         if absent := [name for name in free if name not in columns]:
             raise DataError(f"The data has no column {absent[0]!r}. Add it, or set it with at=.")
+        for name in self.split_by:
+            if name not in self.fit.design.columns_seen:  # the fit has checked its own
+                check_labels(name, to_column(columns[name], name).factorized[1], Notes())
         if self.grid == "observed":
             rows = population.observed_grid(columns, weights, self.split_by, free)
         else:

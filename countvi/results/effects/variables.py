@@ -75,7 +75,8 @@ def default_values(seen: ColumnSummary, observed: pd.Series | None) -> pd.Series
         distinct = observed.drop_duplicates().sort_values()
         return distinct.iloc[np.unique(np.linspace(0, len(distinct) - 1, GRID_POINTS).astype(int))]
     assert seen.moments is not None
-    return seen.series(np.linspace(seen.moments[0], seen.moments[-1], GRID_POINTS))
+    grid = np.linspace(seen.moments[0], seen.moments[-1], GRID_POINTS)
+    return seen.series(np.rint(grid) if seen.is_whole else grid)
 
 
 def given_values(name: str, seen: ColumnSummary, given: Any) -> pd.Series:

@@ -12,13 +12,13 @@ from countvi.families.family import exponential
 from countvi.model.layout import Graph, Series
 from countvi.priors import Priors
 from countvi.results.arguments import check_flag, tails
+from countvi.results.digits import formatted_row
 from countvi.results.estimates import describe, edf, kappa_pmf, kappa_quantiles, prob_positive
 from countvi.results.fit import Fit
 from countvi.results.summary.notes import notes
 from countvi.results.summary.smooths import flatness, intercepts_of_lines
 from countvi.results.summary.tables import Summary, TextTable
 
-_MOST_DIGITS = 15
 _LEVELS: dict[type, str] = {Series: "Times", Graph: "Areas"}
 _PARTS = {
     "": "Fixed effects",
@@ -66,25 +66,6 @@ def _headings(fit: Fit, part: int, rate_ratios: bool) -> list[str]:
     if rate_ratios:
         return [title, likelihood.ratio_name(part)]
     return [title + f" ({'log kappa' if link == 'log' else link})" * bool(part), "mean", "sd"]
-
-
-def formatted_row(values: Sequence[float] | Array) -> list[str]:
-    """A row that ends in an interval, with digits enough to resolve a fortieth of that."""
-    with np.errstate(invalid="ignore"):
-        width = float(values[-1] - values[-2])
-    return [_number(value, width / 4 if 0 < width < np.inf else np.inf) for value in values]
-
-
-def _number(value: float, spread: float) -> str:
-    """Three significant digits at least, and a fixed point where that stays short."""
-    size = abs(value)
-    if not 0 < size < np.inf:
-        return f"{value:.3f}"
-    first = int(np.floor(np.log10(size)))
-    digits = int(np.clip(first + 2 - np.floor(np.log10(spread)), 3, _MOST_DIGITS))
-    if size < 1e-3 or size >= 1e6:
-        return f"{value:.{digits - 1}e}"
-    return f"{value:.{max(1 if size >= 100 else 3, digits - 1 - first)}f}"
 
 
 def _facts(fit: Fit) -> list[list[str]]:

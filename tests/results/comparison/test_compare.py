@@ -107,3 +107,16 @@ def test_loaded_fits_and_streams(tmp_path):
         countvi.compare(fits)
     with pytest.raises(countvi.DataError, match="not what 'stream' was fitted to"):
         countvi.compare(fits, data=frame(100))
+
+
+def test_rows_with_equal_counts_must_be_in_the_same_order_too():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.poisson(3, 60), "x": rng.random(60)}).sort_values(["y", "x"])
+    others = {"reordered": data[::-1].sort_values("y", kind="stable"), "doubled": data * [1, 2]}
+    fit, fits = (
+        countvi.glmm("y ~ x", data),
+        {n: countvi.glmm("y ~ x", d) for n, d in others.items()},
+    )
+    with pytest.raises(countvi.DataError, match="in another order"):
+        countvi.compare({"a": fit, "b": fits["reordered"]})
+    assert countvi.compare({"a": fit, "b": fits["doubled"]}).elpd_diff.abs().max() < 0.01

@@ -310,3 +310,29 @@ def test_a_file_of_version_1_takes_data(request):
 def test_bad_input_is_refused(options, words):
     with pytest.raises(ValueError, match=words):
         fitted("groups").means(**options)
+
+
+@pytest.mark.parametrize("weekend", ["C(day % 7 >= 5)", "np.isin(day % 7, [5, 6])"])
+def test_a_column_of_integers_is_read_at_whole_numbers(weekend):
+    rng = np.random.default_rng(0)
+    day = rng.integers(200, size=600)
+    data = pd.DataFrame({"day": day, "y": rng.poisson(np.where(day % 7 >= 5, 30, 5))})
+    fit = countvi.glmm(f"y ~ s(day, k=5) + {weekend}", data)
+    means = fit.means("day", **FEW).summary_frame()["estimate"]
+    assert_allclose(means, np.where(means.index % 7 >= 5, 30, 5), rtol=0.15)
+    assert (means > 15).sum() == 7
+    level = np.exp(fit.predict(which="linear").mean())
+    assert_allclose(fit.smooth("s(day)", which="mean")["mean"], level, rtol=0.1)
+
+
+def test_the_labels_of_a_new_column_in_by_are_checked():
+    data = frame().assign(tree=lambda data: np.resize(["Oak", "oak "], len(data)))
+    with pytest.warns(countvi.DataWarning, match="'Oak' and 'oak '"):
+        tangled().means(by="tree", data=data, **FEW)
+
+
+def test_a_small_effect_is_printed_with_digits_enough():
+    fit = countvi.glmm("y ~ income", frame().assign(income=lambda data: 1e5 * data.x))
+    effects = fit.effects("income", scale="ratio", **FEW)
+    printed = np.array(repr(effects).splitlines()[2].split()[1:], float)
+    assert_allclose(printed - 1, effects.summary_frame().iloc[0] - 1, rtol=0.05)
