@@ -4,12 +4,17 @@ That prior keeps every row's predictor moderate. With a skewed x, a plain slope 
 rows hundreds of units out, where they are saturated and say nothing, so the prior would set it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from countvi.arrays import Array
 from countvi.inference.elbo import Elbo
+from countvi.inference.mode import find_mode
 from countvi.inference.optimizer import Optimum, ascend
-from countvi.penalties.fixed import in_conflict
+from countvi.passes.sources import Partitions
+from countvi.penalties.far_rows import ENOUGH_ROWS, sds_for_middle_rows
+from countvi.penalties.fixed import in_conflict, is_felt
 
 # A slope gets a further prior sd of so many times its size, until it stays within half of that.
 _ROOM, _SETTLED, _MOST_ROUNDS = 4.0, 0.5, 8
@@ -21,21 +26,38 @@ _STEPS, _TOLERANCE = 40, 0.1
 
 def resolve_conflict(elbo: Elbo, mode: Optimum, max_iter: int) -> Optimum:
     """The mode, under the prior that `elbo` is left with."""
-    prior, free = elbo.prior, _contested(elbo, mode)
+    prior, mode = elbo.prior, _scaled_to_middle_rows(elbo, mode, max_iter)
+    free, before = _contested(elbo, mode, in_conflict), prior.extra_sds
     while (free & prior.layout.is_slope).any():
         found, unbounded = _widened(elbo, mode, free)
         if not unbounded.any():
             found = ascend(elbo, [found.point.position], max_iter, move_kappa=True)
             if found.converged:
                 return found
-        prior.widen(None)
+        prior.widen(before)
         free &= ~unbounded & unbounded.any()
     return mode
 
 
+def _scaled_to_middle_rows(elbo: Elbo, mode: Optimum, max_iter: int) -> Optimum:
+    """A row that lies far enough out shrinks a slope to nothing, without any sign of conflict."""
+    prior, source = elbo.prior, elbo.source
+    slopes = _contested(elbo, mode, is_felt) & prior.layout.is_slope
+    if not (slopes.any() and isinstance(source, Partitions)):
+        return mode
+    rows = source.some_rows(ENOUGH_ROWS)
+    if not (extra_sds := sds_for_middle_rows(prior.layout, prior.fixed, rows, slopes)).any():
+        return mode
+    prior.widen(extra_sds)
+    found = find_mode(elbo, elbo.start(), max_iter)
+    prior.widen(extra_sds if found.converged else None)
+    return found if found.converged else mode
+
+
 def _widened(elbo: Elbo, mode: Optimum, free: Array) -> tuple[Optimum, Array]:
     """The optimum once the `free` effects have room, and the slopes that no room is enough for."""
-    prior, found, extra_sds = elbo.prior, mode, np.zeros(len(free))
+    prior, found = elbo.prior, mode
+    extra_sds = np.zeros(len(free)) if prior.extra_sds is None else prior.extra_sds
     for _ in range(_MOST_ROUNDS):
         sizes = _sizes(elbo, found)
         if not (growing := free & (sizes > _SETTLED * extra_sds)).any():
@@ -49,8 +71,8 @@ def _widened(elbo: Elbo, mode: Optimum, free: Array) -> tuple[Optimum, Array]:
     return found, free & prior.layout.is_slope & (_sizes(elbo, found) > limits)
 
 
-def _contested(elbo: Elbo, mode: Optimum) -> Array:
-    """The slopes, with the intercept, of each part in which some internal effect is in conflict."""
+def _contested(elbo: Elbo, mode: Optimum, test: Callable[[Array, Array, Array], Array]) -> Array:
+    """The slopes, with the intercept, of each part in which some internal effect meets a test."""
     prior, layout, pattern = elbo.prior, elbo.prior.layout, elbo.pattern
     positions, out = prior.structure.positions[: layout.n_fixed], np.zeros(layout.n_fixed, bool)
     # A prior that ties effects together would fill in the sparse block.
@@ -60,7 +82,7 @@ def _contested(elbo: Elbo, mode: Optimum) -> Array:
     ):
         return out
     spreads = np.sqrt(mode.point.covariance[pattern.diagonal[positions]])
-    conflicts = in_conflict(_away(elbo, mode), spreads, prior.fixed.internal_sds)
+    conflicts = test(_away(elbo, mode), spreads, prior.fixed.internal_sds)
     slopes, start = layout.is_slope & prior.fixed.is_default, 0
     for part in layout.parts:
         own = slice(start, start := start + part.n_fixed)

@@ -41,6 +41,10 @@ class Partitions:
         """The number of rows, and of the observations that they stand for."""
         return self.fold(_size, add)
 
+    def some_rows(self, count: int) -> Rows:
+        """About so many rows, evenly spaced."""
+        return self.fold(partial(_every, int(self.size()[0]) // count + 1), joined)
+
     def sample(self) -> "Partitions | None":
         """A fraction of the rows, weighted to stand for all; None where that would not pay."""
         pattern = self.basis.structure.pattern
@@ -63,6 +67,10 @@ def _quietly(function: Callable[[Sweep], Result], sweep: Sweep) -> Result:
 
 def _size(sweep: Sweep) -> np.ndarray:
     return np.array([len(sweep.rows), sweep.rows.total])
+
+
+def _every(stride: int, sweep: Sweep) -> Rows:
+    return sweep.rows[np.arange(0, len(sweep.rows), stride)]
 
 
 def _sample(share: float, sweep: Sweep) -> Rows:

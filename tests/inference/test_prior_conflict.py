@@ -66,6 +66,42 @@ def test_where_the_prior_still_holds_a_slope_the_summary_says_so():
     assert says(fit, NOTE) and fit.params["x"] < 10
 
 
+def one_far_row(family, far, n=300):
+    rng = np.random.default_rng(2)
+    x, level = rng.uniform(0, 4, n), rng.integers(2, size=n)
+    y = rng.poisson(np.exp(2 - x)) if family == "poisson" else 1 * (rng.random(n) < expit(2 - x))
+    return pd.DataFrame({"y": [0, *y], "x": [far, *x], "f": [1, *level], "t": rng.random(n + 1)})
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.parametrize("far", [99, 999_999])
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ C(f) * x + t"])
+def test_a_far_row_that_agrees_with_the_rest_changes_no_slope(family, far, formula):
+    data = one_far_row(family, far)
+    peer = (smf.poisson if family == "poisson" else smf.logit)(formula, data[1:]).fit(disp=0)
+    fit = countvi.glmm(formula, data, family=family)
+    slopes = [name for name in fit.params.index if "x" in name]
+    assert np.abs((fit.params - peer.params) / peer.bse)[slopes].max() < 0.5
+    assert_allclose(fit.bse[slopes], peer.bse[slopes], rtol=0.1)
+    assert says(fit, "A few rows lie far from the rest in") and not says(fit, NOTE)
+
+
+def test_a_far_row_is_reported_where_the_prior_is_not_widened():
+    data = one_far_row("poisson", 999_999, 1200).assign(g=np.arange(1201) % 40)
+    for fit in (
+        countvi.glmm("y ~ x", data, method="convex"),
+        countvi.glmm("y ~ x + s(t, by=C(g), k=6)", data),
+    ):
+        assert says(fit, NOTE) and says(fit, "far from the rest in x")
+
+
+@pytest.mark.filterwarnings("ignore::countvi.DataWarning")
+def test_ordinary_columns_keep_their_prior_beside_a_level_of_zeros():
+    data = one_far_row("poisson", 2).assign(y=lambda d: d.y * d.f, year=lambda d: 2000 + 9 * d.t)
+    fit = countvi.glmm("y ~ C(f) + x * year + I(year**2)", data, family="poisson")
+    assert not says(fit, "far from the rest")
+
+
 def test_widening_adds_variance_to_the_reported_effects_alone():
     layout, extra = learn("y ~ x + z", skewed("poisson")).design.layout, np.array([3.0, 2.0, 0.0])
     covariance = 100 * layout.to_beta @ layout.to_beta.T + np.diag(extra**2)

@@ -2,9 +2,13 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from countvi.arrays import Array
 from countvi.data.notes import listed
 from countvi.linalg.structure import FEW_EVENTS, events_by_level
-from countvi.penalties.fixed import in_conflict
+from countvi.penalties.far_rows import sds_for_middle_rows
+from countvi.penalties.fixed import in_conflict, is_felt
 from countvi.results.diagnostics.checks import checks_without_rows, row_checks
 from countvi.results.fit import Fit, once
 
@@ -38,14 +42,33 @@ def _findings(fit: Fit) -> Iterator[str]:
 
 def _held_by_prior(fit: Fit) -> Iterator[str]:
     layout, prior, effects = fit.design.layout, fit.posterior.prior.fixed, fit.posterior.fixed()
-    held = in_conflict(effects.mean - layout.to_beta @ prior.mean, effects.sd, prior.default_sds)
-    held &= prior.is_default & layout.is_slope
-    if names := [name for name, is_held in zip(layout.fixed_names, held, strict=True) if is_held]:
+    given = effects.mean - layout.to_beta @ prior.mean, effects.sd, prior.default_sds
+    slopes, names = prior.is_default & layout.is_slope, np.array(layout.fixed_names)
+    held, far = slopes & in_conflict(*given), _far_rows(fit, slopes, is_felt(*given))
+    if fit.posterior.prior.extra_sds is None:
+        held |= far
+    if held.any():
         yield (
-            f"The default prior holds back {listed(names)}: the data would take the effect "
-            "further, as they do where predictors separate the outcomes. Set a prior that you can "
-            "defend, with Priors(coefficients=) or Priors(sigma_beta=)."
+            f"The default prior holds back {listed(names[held].tolist())}: the data would take the "
+            "effect further, as they do where predictors separate the outcomes. Set a prior that "
+            "you can defend, with Priors(coefficients=) or Priors(sigma_beta=)."
         )
+    if far.any():
+        yield (
+            f"A few rows lie far from the rest in {listed(names[far].tolist())}. Check that their "
+            "values are not codes for missing, and whether a log suits the variable better. They "
+            "can decide a slope's sign, and then its interval needs method='exact'."
+        )
+
+
+def _far_rows(fit: Fit, slopes: Array, felt: Array) -> Array:
+    """Among the slopes whose prior has been widened, or still moves them."""
+    layout, prior = fit.design.layout, fit.posterior.prior
+    slopes = slopes & (felt if prior.extra_sds is None else prior.extra_sds > 0)
+    slopes &= ~np.isin(layout.fixed_names, list(fit.design.smooth_lines))
+    if not (slopes.any() and fit.has_rows):
+        return np.zeros_like(slopes)
+    return slopes & (sds_for_middle_rows(layout, prior.fixed, fit.own_rows().rows, slopes) > 0)
 
 
 def _symmetric_levels(fit: Fit) -> Iterator[str]:
