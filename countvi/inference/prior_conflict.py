@@ -42,16 +42,17 @@ def resolve_conflict(elbo: Elbo, mode: Optimum, max_iter: int) -> Optimum:
 def _scaled_to_middle_rows(elbo: Elbo, mode: Optimum, max_iter: int) -> Optimum:
     """A row that lies far enough out shrinks a slope to nothing, without any sign of conflict."""
     prior, source = elbo.prior, elbo.source
-    slopes = _contested(elbo, mode, is_felt) & prior.layout.is_slope
-    if not (slopes.any() and isinstance(source, Partitions)):
+    if not (_contested(elbo, mode, is_felt).any() and isinstance(source, Partitions)):
         return mode
-    rows = source.some_rows(ENOUGH_ROWS)
+    rows, slopes = source.some_rows(ENOUGH_ROWS), prior.layout.is_slope & prior.fixed.is_default
     if not (extra_sds := sds_for_middle_rows(prior.layout, prior.fixed, rows, slopes)).any():
         return mode
     prior.widen(extra_sds)
     found = find_mode(elbo, elbo.start(), max_iter)
-    prior.widen(extra_sds if found.converged else None)
-    return found if found.converged else mode
+    if found.converged or found.point.height > mode.point.height + _LEAST_RISE:
+        return found
+    prior.widen(None)
+    return mode
 
 
 def _widened(elbo: Elbo, mode: Optimum, free: Array) -> tuple[Optimum, Array]:

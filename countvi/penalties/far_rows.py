@@ -7,7 +7,7 @@ from countvi.model.layout import Layout
 from countvi.model.rows import Rows
 from countvi.penalties.fixed import FixedPrior
 
-ENOUGH_ROWS = 1000  # to tell the spread of a column
+ENOUGH_ROWS, _MOST_CELLS = 1000, 4_000_000  # to tell the spread of a column
 # A Normal column's prior sd is about the one that its spread suggests. Far rows make it so many
 # times smaller.
 _TIGHTER = 5.0
@@ -17,7 +17,8 @@ _DIGITS = 11  # of a column that is rebuilt from the internal ones
 def sds_for_middle_rows(layout: Layout, prior: FixedPrior, rows: Rows, slopes: Array) -> Array:
     """For each of the `slopes` whose prior is far tighter than the spread of its column suggests,
     the sd that it does suggest; with room in the intercept to match. Zero for the rest."""
-    rows, out = rows[:: len(rows) // ENOUGH_ROWS + 1], np.zeros(layout.n_fixed)
+    count = min(ENOUGH_ROWS, _MOST_CELLS // layout.n_raw + 1)
+    rows, out = rows[:: len(rows) // count + 1], np.zeros(layout.n_fixed)
     internal = layout.from_raw(rows.raw().T)[:, : layout.n_fixed]
     columns, start = np.linalg.solve(layout.to_beta.T, internal.T), 0
     for part in layout.parts:

@@ -71,12 +71,13 @@ class FixedPrior:
 
 
 def is_felt(away: Array, posterior_sds: Array, prior_sds: Array) -> Array:
-    """Whether the prior moves effects whose posteriors lie so far from their priors' centres."""
-    return np.abs(away) * posterior_sds > _FELT * prior_sds**2
+    """Whether the prior moves or narrows effects that lie so far from their priors' centres."""
+    return np.maximum(np.abs(away) * posterior_sds, posterior_sds**2) > _FELT * prior_sds**2
 
 
 def in_conflict(away: Array, posterior_sds: Array, prior_sds: Array) -> Array:
-    return is_felt(away, posterior_sds, prior_sds) & (np.abs(away) > _FAR_OUT * prior_sds)
+    scores = np.abs(away) / prior_sds
+    return (scores > _FAR_OUT) & (scores * posterior_sds > _FELT * prior_sds)
 
 
 def _widened(root: Array, columns: Array) -> Array:

@@ -86,6 +86,13 @@ def test_a_far_row_that_agrees_with_the_rest_changes_no_slope(family, far, formu
     assert says(fit, "A few rows lie far from the rest in") and not says(fit, NOTE)
 
 
+@pytest.mark.filterwarnings("ignore::countvi.ConvergenceWarning")  # the zero part's slope is vague
+def test_a_far_row_that_a_zero_part_explains_changes_no_slope():
+    data = one_far_row("poisson", 9999)
+    fit, without = (countvi.glmm("y ~ x", d, family="poisson", zi="~ x") for d in (data, data[1:]))
+    assert fit.params["x"] == pytest.approx(without.params["x"], abs=0.5 * without.bse["x"])
+
+
 def test_a_far_row_is_reported_where_the_prior_is_not_widened():
     data = one_far_row("poisson", 999_999, 1200).assign(g=np.arange(1201) % 40)
     for fit in (

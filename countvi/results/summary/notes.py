@@ -64,8 +64,10 @@ def _held_by_prior(fit: Fit) -> Iterator[str]:
 def _far_rows(fit: Fit, slopes: Array, felt: Array) -> Array:
     """Among the slopes whose prior has been widened, or still moves them."""
     layout, prior = fit.design.layout, fit.posterior.prior
-    slopes = slopes & (felt if prior.extra_sds is None else prior.extra_sds > 0)
-    slopes &= ~np.isin(layout.fixed_names, list(fit.design.smooth_lines))
+    if prior.extra_sds is None:  # a curve makes up for its line
+        slopes = slopes & felt & ~np.isin(layout.fixed_names, list(fit.design.smooth_lines))
+    else:
+        slopes = slopes & (prior.extra_sds > 0)
     if not (slopes.any() and fit.has_rows):
         return np.zeros_like(slopes)
     return slopes & (sds_for_middle_rows(layout, prior.fixed, fit.own_rows().rows, slopes) > 0)
