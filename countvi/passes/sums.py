@@ -56,6 +56,16 @@ class Sums:
             self.n_vague + other.n_vague,
         )
 
+    def absorb(self, other: "Sums") -> "Sums":
+        """In place, for sums of the same request: fresh memory costs more than the adding."""
+        self.value += other.value
+        self.gradient += other.gradient
+        self.precision += other.precision
+        for at, own in self.skews.items():
+            own += other.skews[at]
+        self.n_vague += other.n_vague
+        return self
+
 
 class Sweep:
     """Passes over rows that are at hand."""
@@ -78,7 +88,7 @@ class Sweep:
         if covariance is not None:
             covariance = basis.matrix(np.atleast_2d(covariance))
         work = partial(self._range_sums, request, mean, covariance)
-        total = reduce(Sums.__add__, in_threads(work, self._ranges))
+        total = reduce(Sums.absorb, in_threads(work, self._ranges))
         total.value += self._saturated(request.likelihood, request.log_kappa.reshape(-1))
         total.value = total.value.reshape(*batch, 3)
         total.gradient = basis.vector_back(total.gradient).reshape(*batch, -1)

@@ -147,7 +147,8 @@ def _chance_of_pattern(axes: Array, residuals: Array, weights: Array, k: int) ->
     """The p-value of differences between the residuals of narrow cells."""
     count = int(min(max(40, 3 * k), weights.sum() // _OBSERVATIONS_A_CELL))
     # With no more distinct values than the basis has columns, a larger k would change nothing.
-    if count < 2 or np.unique(axes, axis=1).shape[1] <= k + 1:
+    distinct = np.unique(axes) if len(axes) == 1 else np.unique(axes.T, axis=0)
+    if count < 2 or len(distinct) <= k + 1:
         return 1.0
     cells, side = np.zeros(len(weights), np.intp), round(count ** (1 / len(axes)))
     for axis in axes:

@@ -13,7 +13,7 @@ import numpy as np
 from countvi.arrays import Array, Codes
 from countvi.families.uncertain_counts import CountMixture
 from countvi.model.rows import Rows
-from countvi.numerics.threads import numerics
+from countvi.numerics.threads import in_threads, numerics
 from countvi.posterior.marginals import Predictors
 from countvi.posterior.posterior import Posterior
 from countvi.results.arguments import Seed
@@ -62,7 +62,7 @@ class Holdout:
     def cdf(self, y: Array | float) -> Array:
         y = np.broadcast_to(y, len(self.rows))
         with numerics():
-            return np.concatenate([mixture.cdf(y[at]) for at, mixture in self._mixtures])
+            return np.concatenate(in_threads(lambda own: own[1].cdf(y[own[0]]), self._mixtures))
 
     @cached_property
     def _mixtures(self) -> list[tuple[slice, CountMixture]]:
