@@ -34,7 +34,7 @@ def first_position(elbo: Elbo) -> Position:
 
 
 def find_mode(elbo: Elbo, start: Position, max_iter: int) -> Optimum:
-    mode = ascend(elbo, [start], max_iter, move_kappa=True)
+    mode = _or_its_mirror(elbo, ascend(elbo, [start], max_iter, move_kappa=True), max_iter)
     if not (mode.converged and elbo.prior.curve_sizes.any()):
         return mode
     masks, sizes = _stiff_curves(elbo, mode)
@@ -66,6 +66,15 @@ def climb_from(elbo: Elbo, optimum: Optimum, theta: Array, max_iter: int) -> Opt
     if not (other.converged and other.value > optimum.value + _BETTER):
         return None
     return ascend(elbo, [other.step.target], max_iter, move_kappa=True)
+
+
+def _or_its_mirror(elbo: Elbo, mode: Optimum, max_iter: int) -> Optimum:
+    for penalty, span in zip(elbo.prior.penalties, elbo.prior.spans, strict=True):
+        theta = mode.point.position.theta.copy()
+        if mode.converged and (mirrored := penalty.mirrored(theta[span])) is not None:
+            theta[span] = mirrored
+            mode = climb_from(elbo, mode, theta, max_iter) or mode
+    return mode
 
 
 def _far_mode(elbo: Elbo, mode: Optimum, masks: Array) -> Array | None:

@@ -53,6 +53,10 @@ class Penalty(ABC):
         """Group effects start at an sd of a half."""
         return np.array([-0.7 * (kind == "sd") for kind, _ in self.parameters])
 
+    def mirrored(self, theta: Array) -> Array | None:
+        """Near where another mode may lie, if the penalty is almost the same there."""
+        return None
+
     def scaled_by(self) -> list[tuple[int, int]]:
         """Pairs of an sd, and a parameter that matters only as much as that sd is large."""
         return [(0, at) for at, (kind, _) in enumerate(self.parameters) if kind != "sd"]

@@ -94,6 +94,11 @@ class Autoregression(_FirstOrder):
         """With a correlation of a half across a typical gap."""
         return np.array([-0.7, np.arctanh(0.5 ** (1 / np.median(np.append(self._gaps, 1))))])
 
+    def mirrored(self, theta: Array) -> Array | None:
+        """Only odd gaps tell ρ from -ρ, and only gaps of 1 draw an ascent across zero."""
+        is_in_doubt = (self._gaps % 2).any() and np.mean(self._gaps == 1) < 0.5
+        return theta * [1, -1] if is_in_doubt else None
+
     def relative_changes(self, theta: Array, effects: Array, changes: Array) -> Array:
         multipliers, (terms, rows, columns, _) = self.evaluate(theta)[0], self.entries
         bands = np.zeros((2, max(len(effects), 2)))

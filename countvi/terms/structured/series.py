@@ -29,6 +29,7 @@ MAX_WALK_CELLS = 60_000_000  # times × series, since each series' constraint is
 _DATE_SPELLINGS = (10, 10, 4), (100, 100, 53), (1000, 1000, 366), (10_000, 100, 31)
 # Gaps of so many steps, which are mostly this near to one length, are a coarser step in disguise.
 _LONG_GAP, _NEARLY_EQUAL = 20, 0.15
+_FEW_ODD = 20  # pairs, which seldom leave the sign of a clear correlation in doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +168,13 @@ def _remark_on_steps(
     call: StructuredCall, clock: Clock, times: Array, gaps: Codes, notes: Notes
 ) -> None:
     time, common = call.variable.text, int(np.gcd.reduce(gaps))
+    if call.function == "ar1" and 0 < (odd := (gaps % 2).sum()) < min(_FEW_ODD, len(gaps) / 4):
+        notes.warn(
+            f"In {call.name}, only {odd} of the {len(gaps)} gaps are an odd number of steps, and "
+            "only those tell a positive correlation from a negative one. The fit reports the "
+            "likelier sign alone. If the times are meant to be two steps apart, count them in "
+            "twos, and round the others."
+        )
     if clock.scale != "numbers":
         notes.add(f"In {call.name}, a step is {clock.step_text}.")
         usual = np.median(gaps)

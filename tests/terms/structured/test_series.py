@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import countvi
 from countvi import DataError, DataWarning, FormulaError
@@ -175,3 +176,18 @@ def test_a_long_second_order_walk_may_be_straight():
     fit = countvi.glmm("y ~ rw(t, order=2)", {"t": t, "y": y}, family="poisson")
     assert not fit.convergence.warnings
     assert np.std(fit.predict(which="linear") - t / 10_000) < 0.02
+
+
+@pytest.mark.parametrize("rho", [-0.9, 0.9])
+def test_a_few_odd_gaps_decide_the_sign_of_a_correlation(rho):
+    t = np.cumsum([2] * 10 + [3] + [2] * 6 + [1] + [2] * 8 + [1] + [2] * 8)
+    lags, rng = np.abs(t[:, None] - t), np.random.default_rng(5)
+    effects = np.linalg.cholesky(0.5 * rho**lags) @ rng.standard_normal(len(t))
+    y = rng.poisson(1000 * np.exp(effects))
+    own, other = (
+        stats.multivariate_normal.logpdf(np.log(y / 1000), cov=0.5 * r**lags) for r in (rho, -rho)
+    )
+    assert own > other + 3
+    with pytest.warns(DataWarning, match="only 3 of the 34 gaps are an odd number"):
+        fit = countvi.glmm("y ~ ar1(t)", {"y": y, "t": t}, family="poisson")
+    assert fit.correlations["mean"].item() == pytest.approx(rho, abs=0.15)
