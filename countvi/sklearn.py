@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -82,6 +83,8 @@ class CountRegressor(RegressorMixin, BaseEstimator):
         self.results_ = glmm(formula, columns, **options)
         self.n_features_in_, self._names, self._response = len(names), names, response
         self._reads_response = response in columns
+        roles = "offset", "exposure", "trials"
+        self._constants = {r: options[r] for r in roles if isinstance(options.get(r), Real)}
         self.__dict__.pop("feature_names_in_", None)
         if names_of(X):
             self.feature_names_in_ = np.array(names, object)
@@ -90,7 +93,7 @@ class CountRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """The mean counts (proportions, if binomial), as `Results.predict` gives them."""
         check_is_fitted(self)
-        return np.array(self.results_.predict(_columns(X, self._names)))
+        return np.array(self.results_.predict(_columns(X, self._names), **self._constants))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log predictive density, as `Results.score` gives it. Higher is better."""
@@ -101,7 +104,7 @@ class CountRegressor(RegressorMixin, BaseEstimator):
         if y is not None:
             columns[self._response] = _by_position(y)
         weights = None if sample_weight is None else _by_position(sample_weight)
-        return self.results_.score(columns, weights=weights)
+        return self.results_.score(columns, weights=weights, **self._constants)
 
 
 def _parameters() -> list[str]:

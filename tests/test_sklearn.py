@@ -74,3 +74,13 @@ def test_counts_that_the_formula_computes_are_not_given_again():
     assert model.score(data) == model.results_.score(data)
     with pytest.raises(countvi.DataError, match="Leave out y"):
         model.score(data, data.y)
+
+
+def test_a_constant_exposure_or_number_of_trials_holds_for_new_rows():
+    data = frame()
+    for options in ({"exposure": 2.0}, {"trials": 500}):
+        family = "binomial" if "trials" in options else "poisson"
+        fit = countvi.glmm("y ~ x", data, family=family, **options)
+        model = CountRegressor("~ x", family=family, **options).fit(data[["x"]], data.y)
+        assert_allclose(model.predict(data[["x"]]), fit.predict())
+        assert model.score(data[["x"]], data.y) == pytest.approx(fit.score(data, **options))

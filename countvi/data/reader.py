@@ -117,7 +117,9 @@ class Reader:
                 )
         for role, column in self.extras.items():
             if role not in unneeded and extras.setdefault(role, column) is None:
-                raise DataError(f"The fit had {role}= as an array, so give {role}= for these rows.")
+                raise DataError(
+                    f"The fit had {role}= as an array or a number, so give {role}= for these rows."
+                )
         return extras
 
     def read(

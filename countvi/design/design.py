@@ -132,7 +132,7 @@ class Design:
 
         With `means_only`, the rows need no trials unless their expected proportion depends on them.
         """
-        frame = self._frame(data)
+        frame = self._frame(data, response)
         unneeded = ["trials"] * (means_only and not self.counts.starts_at_one)
         if not response or self.reader.extras.get("weights") not in frame.names:
             unneeded.append("weights")
@@ -204,7 +204,7 @@ class Design:
         It is for streams, which have one part.
         """
         check_missing_option(missing)
-        frame, (predictor,) = self._frame(data), self.predictors
+        frame, (predictor,) = self._frame(data, True), self.predictors
         extras = self.reader.resolve(self._given(offset, exposure, weights, trials))
         table = self.reader.read(frame, self._all_columns, extras, keep_weightless=False)
         if table.n_dropped:
@@ -248,9 +248,13 @@ class Design:
             name for name in dict.fromkeys(names) if name in seen and seen[name].content == "text"
         ]
 
-    def _frame(self, data: Any) -> Frame:
-        names = self.reader.matrix_names
-        return as_frame(data if names is None else names.columns(data, self.response))
+    def _frame(self, data: Any, response: bool = False) -> Frame:
+        if (names := self.reader.matrix_names) is None:
+            return as_frame(data)
+        columns = names.columns(data, self.response)
+        if response and self.response not in columns:
+            raise DataError("This needs the counts too. Give (y, X, Z), where Z may be None.")
+        return as_frame(columns)
 
     def _checked_rows(
         self,

@@ -424,7 +424,8 @@ class Results:
         Parameters
         ----------
         data
-            Held-out rows, with their response. For the fitted rows, use `countvi.compare`.
+            Held-out rows, with their response; ``(y, X, Z)`` for a fit of matrices. For the fitted
+            rows, use `countvi.compare`.
         random_effects, offset, exposure, trials
             As in `predict`. The effect of an unseen level is integrated out, row by row.
         weights

@@ -69,6 +69,12 @@ class GroupTerm(Term):
         super().read(table, values)
         values[self._key] = self._codes(table) if table.length else np.zeros(0, np.intp)
 
+    def of_any_level(self, table: Table) -> Membership:
+        """For effects that are integrated out: it reads what they multiply, and no level."""
+        values: dict[str, Array] = {self._key: np.zeros(table.length, np.intp)}
+        super().read(table, values)
+        return self.memberships(values, table.length)[0]
+
     def factor(self, within: dict[int, Codes]) -> GroupEffects:
         raise NotImplementedError
 

@@ -134,7 +134,9 @@ def _fitted_rows(name: Any, fit: Fit, data: Any) -> Selection:
     rows, groups = target.rows, zip(target.rows.groups, fit.design.layout.groups, strict=True)
     causes = [f"new levels of {g.name}" for own, g in groups if own.codes.max() >= g.n_levels]
     if not np.isclose(rows.total, fit.nobs, 1e-9):
-        causes.insert(0, f"{rows.total:,.10g} observations, and the fit had {fit.nobs:,}")
+        cause = f"{rows.total:,.10g} observations, and the fit had {fit.nobs:,}"
+        unnamed = fit.design.reader.extras.get("weights", "") is None
+        causes.insert(0, cause + " (its weights= must name a column to be found again)" * unnamed)
     if causes:
         raise DataError(
             f"data= is not what {name!r} was fitted to: it has {causes[0]}. To judge a model on "
@@ -156,6 +158,9 @@ def _check_same_rows(fits: dict[Any, Fit], targets: dict[Any, Selection]) -> Non
             cause = "each dropped others"
         elif not np.array_equal(a.y, b.y):
             cause = "their counts differ, or are in another order"
+        elif _are_other_subsets(one.index, other.index):
+            cause = "their index labels differ; if the rows are the same, call reset_index()"
+            cause = "they are in another order" if one.index.isin(other.index).all() else cause
         elif _are_reordered(fits[first], fits[name]):
             cause = "they are in another order"
         elif not np.array_equal(weights_of(a), weights_of(b)):
@@ -168,6 +173,13 @@ def _check_same_rows(fits: dict[Any, Fit], targets: dict[Any, Selection]) -> Non
             f"{first!r} and {name!r} were fitted to different rows ({cause}), so they cannot be "
             "compared. Fit both to one frame, after dropping the rows that either would drop."
         )
+
+
+def _are_other_subsets(one: pd.Index, other: pd.Index) -> bool:
+    """Whether both have labels of one kind, and not the same ones. 0, 1, 2… tells nothing."""
+    if any(index.equals(pd.RangeIndex(len(index))) for index in (one, other)):
+        return False
+    return one.dtype == other.dtype and one.names == other.names and not one.equals(other)
 
 
 def _are_reordered(one: Fit, other: Fit) -> bool:

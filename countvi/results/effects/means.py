@@ -30,6 +30,8 @@ def effects(request: Query, scale: str) -> Estimates:
         return _against_first(request, name, scale)
     if request.usage.has_steps(name):
         raise _no_slope(name, f"The model makes levels of {name!r}")
+    if request.is_trials(name):
+        raise _no_slope(name, "Trials are whole numbers")
     return _slopes(request, name, scale)
 
 

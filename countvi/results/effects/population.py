@@ -80,6 +80,12 @@ def read_rows(
             f"The model has no column {absent[0]!r}. To split the rows by it, pass them as data=."
         )
     weights = reader.extras.get("weights") or ("weights=" if is_own else None)
+    if weights is None and "weights" in reader.extras:
+        warn(
+            "The fit had weights= as an array, so each row of data= counts once. To weight them, "
+            "put the weights in a column, and fit with its name as weights=.",
+            DataWarning,
+        )
     extras = {**extras, "weights": weights} if weights in frame.names else extras
     names = list(dict.fromkeys([*needed, *(name for name in wanted if name in frame.names)]))
     table = read_table(frame, names, extras, reader.scope)

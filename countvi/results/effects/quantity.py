@@ -51,6 +51,15 @@ class Quantity:
         return self.is_exponential or (plain and self._counts.family.link == "log")
 
     @property
+    def parts_read(self) -> list[str]:
+        likelihood = self.posterior.likelihood
+        shapes = ["dispersion"] * (not self._counts.mean_is_conditional)
+        zeros = [likelihood.zeros] if likelihood.zeros else []
+        return {"zero": zeros, "kappa": ["dispersion"], "mean": ["", *zeros, *shapes]}.get(
+            self.which, [""]
+        )
+
+    @property
     def _counts(self) -> Likelihood:
         """Of the counts that the zero part lets through."""
         likelihood = self.posterior.likelihood
@@ -97,9 +106,8 @@ class Quantity:
     def _integral(self, predictors: DrawnPredictors) -> Array:
         """Over the parts that the quantity depends on; for the mean, with the zero part held."""
         likelihood, means = self.posterior.likelihood, predictors.means
-        shapes = ["dispersion"] * (not self._counts.mean_is_conditional)
-        read = {"zero": [str(likelihood.zeros)], "kappa": ["dispersion"], "mean": ["", *shapes]}
-        varies = [part in read.get(self.which, [""]) for part in likelihood.parts]
+        held = likelihood.zeros if self.which == "mean" else None
+        varies = [part in self.parts_read and part != held for part in likelihood.parts]
         variances = np.reshape(varies, (-1, 1, 1)) * np.asarray(predictors.variances)
         sds, total = np.sqrt(variances), np.zeros(means.shape[1:])
         counts = [_NODES[np.searchsorted(_SDS, np.sqrt(v.mean(0).max()))] for v in variances]

@@ -1,7 +1,7 @@
 """The options of `Results.means` and `Results.effects`, checked and turned into scenarios."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -67,7 +67,7 @@ class Query:
         for name in self.names:
             if name not in every:
                 raise unknown("variable", name, every)
-            if name not in (*self.fitted_usage.columns, *self._slope_columns, *self._extra_columns):
+            if name not in (*self.usage.columns, *self._extra_columns):
                 raise ValueError(
                     f"{name!r} is only in group effects, which these options leave out. Keep them, "
                     "by naming their factor in random_effects=."
@@ -93,18 +93,13 @@ class Query:
         )
 
     @cached_property
-    def fitted_usage(self) -> Usage:
-        """With the groupings whose fitted effects count."""
+    def usage(self) -> Usage:
         design, choice = self.fit.design, self.random_effects
         if is_average := isinstance(choice, str) and choice == "average":
             choice = True
         kept = [at for at in design.kept_groups(choice) if at not in self.integrated]
         at_zero = self.grid == "balanced" and (is_average or isinstance(choice, bool | np.bool_))
-        return Usage(design, () if at_zero else tuple(kept))
-
-    @cached_property
-    def usage(self) -> Usage:
-        return Usage(self.fit.design, tuple(sorted({*self.fitted_usage.groups, *self.integrated})))
+        return Usage(design, () if at_zero else tuple(kept), self.integrated)
 
     def seen(self, name: str) -> ColumnSummary:
         """As the fit saw a column. Files of version 1 don't say, so there the rows do."""
@@ -123,7 +118,8 @@ class Query:
     def scenarios(self, names: Sequence[str]) -> Scenarios:
         """In which the columns `names` are to be set."""
         columns, weights = self._rows
-        needed = dict.fromkeys([*self._needed, *self._extra_titles])
+        moved = [name for name in self.names if name in self._extra_columns]
+        needed = dict.fromkeys([*self.usage.columns, *self._extra_titles, *moved])
         free = [name for name in needed if name not in names]
         if absent := [name for name in free if name not in columns]:
             raise DataError(f"The data has no column {absent[0]!r}. Add it, or set it with at=.")
@@ -135,9 +131,6 @@ class Query:
         else:
             values = {name: self._balanced(name) for name in free}
             rows = population.balanced(columns, self.split_by, values)
-        # Any level will do for effects that are integrated out.
-        unused = {n: self._any_value(n) for n in self.usage.columns if n not in (*needed, *names)}
-        rows = replace(rows, columns=rows.with_values(unused))
         extras = {r: v if isinstance(v, Real) else title_of(r, v) for r, v in self._extras.items()}
         offsets = self._mean_offsets(names) if self.grid == "balanced" else {}
         if self._replaces_offsets:
@@ -161,9 +154,9 @@ class Query:
             notes.append(f"For an exposure of {exposure}.")
             self._warn_of_other_exposures(exposure)
         if self.fit.design.groupings:
-            kept = listed(self.fit.design.groupings[at].name for at in self.fitted_usage.groups)
+            kept = listed(self.fit.design.groupings[at].name for at in self.usage.groups)
             others = "integrated out" if self.integrated else "zero"
-            is_all = len(self.fitted_usage.groups) == len(self.fit.design.groupings)
+            is_all = len(self.usage.groups) == len(self.fit.design.groupings)
             state = (
                 "as fitted"
                 if is_all
@@ -183,6 +176,10 @@ class Query:
             )
         return Estimates(flat, pd.DataFrame(labels, range(flat.shape[1])), notes=notes, **options)
 
+    def is_trials(self, name: str) -> bool:
+        """Whether the mean depends on this column as a number of trials."""
+        return name == title_of("trials", self._extras.get("trials"))
+
     @property
     def title(self) -> str:
         title = _TITLES[self.which].format(self.fit.design.response)
@@ -192,16 +189,6 @@ class Query:
     def is_probability(self) -> bool:
         has_trials = self.fit.posterior.likelihood.family.has_trials
         return self.which == "zero" or (has_trials and self.which in ("mean", "conditional"))
-
-    @cached_property
-    def _slope_columns(self) -> list[str]:
-        """What the effects that are integrated out multiply."""
-        groupings = [self.fit.design.groupings[at] for at in self.integrated]
-        return self.usage.columns_of(v.expression for each in groupings for v in each.inputs)
-
-    @property
-    def _needed(self) -> list[str]:
-        return [*self.fitted_usage.columns, *self._slope_columns]
 
     @property
     def _extra_columns(self) -> list[str]:
@@ -252,7 +239,7 @@ class Query:
 
     @cached_property
     def _rows(self) -> tuple[Columns, Array]:
-        needed = [name for name in self._needed if name not in self.names] + self.split_by
+        needed = [name for name in self.usage.columns if name not in self.names] + self.split_by
         # What is set needs no column, and its gaps drop no row; but a slope starts from it.
         wanted = [
             n for n in (*self.usage.columns, *self._extra_columns) if n not in (self.at or {})
@@ -277,13 +264,9 @@ class Query:
                 f"The model makes levels of {name!r}, so a balanced grid cannot hold it at its "
                 "mean. Give its values in at=, or use grid='observed'."
             )
-        if name == title_of("trials", self._extras.get("trials")):
+        if self.is_trials(name):
             return pd.Series([round(self._summary(name).mean)])
         return pd.Series([self._summary(name).mean])
-
-    def _any_value(self, name: str) -> pd.Series:
-        seen = self.seen(name)
-        return pd.Series([seen.low]) if seen.values is None else seen.values[:1]
 
     def _mean_offsets(self, names: Sequence[str]) -> dict[int, float]:
         """By part, the mean over the rows, as emmeans takes it; unless their columns are chosen."""

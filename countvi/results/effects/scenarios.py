@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from countvi.arrays import Array, Codes, chunks
+from countvi.arrays import Array, Codes
 from countvi.data.frames import as_frame
 from countvi.memory import check_memory
 from countvi.model.rows import Rows
@@ -16,7 +17,13 @@ from countvi.posterior.draws import Draws
 from countvi.results.arguments import Seed
 from countvi.results.effects import averages
 from countvi.results.effects.averages import Weighted
-from countvi.results.effects.population import Columns, Population, taken
+from countvi.results.effects.estimability import (
+    are_estimable,
+    has_empty_cells,
+    stood_in_for,
+    strict_only_in,
+)
+from countvi.results.effects.population import Columns, Population
 from countvi.results.effects.quantity import Quantity
 from countvi.results.effects.variables import Usage
 from countvi.results.fit import Fit
@@ -85,7 +92,7 @@ class Scenarios:
         if (
             len(settings) == 1
             or any(len(values) > 1 for values in settings[0].values())
-            or design.aliased
+            or has_empty_cells(self.usage)
             or self.on_link_scale
             or not self.quantity.is_proportional
             or names & set(self.usage.columns_of(zero_part))
@@ -141,24 +148,36 @@ class Scenarios:
 
     def _rows(self, settings: Sequence[Columns], at: int) -> tuple[Rows | None, Array]:
         """The rows under one setting, and which cells are estimable."""
-        design, population = self.fit.design, self.population
+        population = self.population
         columns, estimable = population.with_values(settings[at]), np.ones(len(population), bool)
-        if design.aliased and not (estimable := self._estimable(columns)).all():
+        if has_empty_cells(self.usage):
+            estimable = are_estimable(
+                self.usage, self.quantity.parts_read, columns, len(population)
+            )
             if not estimable.any():
                 return None, estimable
-            columns = taken(
-                columns, np.where(estimable, np.arange(len(estimable)), estimable.argmax())
-            )
-        kept = [design.groupings[group].name for group in self.usage.groups]
+            columns = stood_in_for(columns, estimable)
         # A model may read no column at all, and the rows still need a length.
-        data = columns or {"": np.zeros(len(population))}
-        rows = design.encode(data, random_effects=kept, means_only=True, **self.extras).rows
+        rows = self._encoded(columns or {"": pd.Series(np.zeros(len(population)))})
         offsets = [rows.offset, *rows.part_offsets]
         for part, value in self.offsets.items():
             offsets[part] = np.full(len(rows), value)
         rows = replace(rows, offset=offsets[0], part_offsets=tuple(offsets[1:]))
         rows = self._with_own_new_levels(rows, settings, at)
         return rows, np.logical_and.reduceat(estimable, population.starts)
+
+    def _encoded(self, columns: Columns) -> Rows:
+        design, usage = strict_only_in(self.fit.design, self.quantity.parts_read), self.usage
+        kept = [design.groupings[at].name for at in usage.groups]
+        rows = design.encode(columns, random_effects=kept, means_only=True, **self.extras).rows
+        if not usage.integrated:
+            return rows
+        names = usage.columns_of(variable.expression for variable in usage.group_inputs)
+        table = design.reader.read(as_frame(columns), names, {}, True)
+        groups = {at: rows.groups[at] for at in usage.groups}
+        groups |= {at: design.groupings[at].of_any_level(table) for at in usage.integrated}
+        rows = replace(rows, groups=tuple(groups[at] for at in sorted(groups)))
+        return design.keeping(rows, [design.groupings[at].name for at in groups])
 
     def _with_own_new_levels(self, rows: Rows, settings: Sequence[Columns], at: int) -> Rows:
         """Unseen levels are numbered afresh in each setting, but different ones share no effect."""
@@ -171,19 +190,6 @@ class Scenarios:
                 shift = keys.index(keys[at]) << 32
                 groups[place] = replace(groups[place], codes=codes.astype(np.int64) + new * shift)
         return replace(rows, groups=tuple(groups))
-
-    def _estimable(self, columns: Columns) -> Array:
-        design, found = self.fit.design, []
-        names = design.columns(random_effects=False)
-        table = design.reader.read(as_frame(columns), names, {}, True)
-        for predictor in design.predictors:
-            fixed, values = predictor.fixed, dict[str, Array]()
-            fixed.read(table, values)
-            each = (
-                fixed.matrix.columns(values, at) for at in chunks(table.length, fixed.matrix.width)
-            )
-            found.append(np.concatenate([~fixed.whitening.broken(raw).any(0) for raw in each]))
-        return np.asarray(reduce(np.logical_and, found))
 
 
 def _extended(means: Array, draws: int, rng: np.random.Generator) -> Array:

@@ -113,7 +113,7 @@ def _transforms(usage: Usage, name: str) -> Iterator[tuple[Expression, float | N
     design = usage.design
     periods = {v.name: p for s in design.smooths for v, p in zip(s.axes, s.periods, strict=True)}
     variables = [v for p in design.predictors for v in p.without_random_effects.variables]
-    variables += [v for at in usage.groups for v in design.groupings[at].inputs]
+    variables += usage.group_inputs
     found = {v.expression: periods.get(v.name) for v in variables}
     for expression in [*found, *(offset for p in design.predictors for offset in p.offsets)]:
         if not expression.is_column and name in usage.columns_of([expression]):

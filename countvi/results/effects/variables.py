@@ -13,6 +13,7 @@ from countvi.data.column_summary import ColumnSummary
 from countvi.design import Design
 from countvi.errors import DataError
 from countvi.formula import Expression
+from countvi.terms.variables import Variable
 
 GRID_POINTS = 25
 
@@ -22,7 +23,8 @@ class Usage:
     """A design's raw columns, with only some of its groupings."""
 
     design: Design
-    groups: tuple[int, ...]
+    groups: tuple[int, ...]  # whose fitted effects count
+    integrated: tuple[int, ...] = ()  # whose levels don't matter
 
     def columns_of(self, expressions: Iterable[Expression]) -> list[str]:
         return self.design.reader.scope.columns_of(expressions)
@@ -34,6 +36,12 @@ class Usage:
     @cached_property
     def grouping_columns(self) -> list[str]:
         return self.columns_of(e for at in self.groups for e in self.design.groupings[at].by)
+
+    @cached_property
+    def group_inputs(self) -> list[Variable]:
+        """What the groups' effects multiply."""
+        every = (self.design.groupings[at] for at in (*self.groups, *self.integrated))
+        return [variable for grouping in every for variable in grouping.inputs]
 
     def partners(self, names: set[str]) -> list[str]:
         """The other columns that decide how far setting these moves a row's predictors."""
@@ -65,6 +73,8 @@ class Usage:
             yield from (self.columns_of(smooth.expressions) for smooth in predictor.smooths)
             yield from (self.columns_of([offset]) for offset in predictor.offsets)
         yield from (self.columns_of(self.design.groupings[at].expressions) for at in self.groups)
+        for at in self.integrated:
+            yield self.columns_of(v.expression for v in self.design.groupings[at].inputs)
 
 
 def default_values(seen: ColumnSummary, observed: pd.Series | None) -> pd.Series:

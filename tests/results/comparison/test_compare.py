@@ -120,3 +120,12 @@ def test_rows_with_equal_counts_must_be_in_the_same_order_too():
     with pytest.raises(countvi.DataError, match="in another order"):
         countvi.compare({"a": fit, "b": fits["reordered"]})
     assert countvi.compare({"a": fit, "b": fits["doubled"]}).elpd_diff.abs().max() < 0.01
+
+
+def test_equal_counts_of_other_rows_are_refused():
+    data = pd.DataFrame({"y": [1, 4] * 40, "x": np.random.default_rng(0).random(80)})
+    first, second = (countvi.glmm("y ~ x", rows) for rows in (data[10:40], data[50:]))
+    with pytest.raises(countvi.DataError, match="index labels differ"):
+        countvi.compare({"a": first, "b": second})
+    relabelled = countvi.glmm("y ~ x", data[10:40].reset_index())
+    assert countvi.compare({"a": first, "b": relabelled}).elpd_diff.abs().max() == 0
