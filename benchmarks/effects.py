@@ -1,11 +1,5 @@
-"""Times means and effects, and measures the error of their shortcuts for large data.
+"""Times means and effects, and measures the error of their shortcuts for large data."""
 
-Usage: python benchmarks/effects.py [--rows 1000000] [--salamanders FILE] [STUDY ...]
-
-FILE is glmmTMB's Salamanders as CSV. Without it, simulated counts of the same shape stand in.
-"""
-
-import argparse
 import time
 import tracemalloc
 from functools import partial
@@ -57,15 +51,8 @@ def measured(call):
     return {"seconds": round(seconds, 3), "MB": round(peak / 1e6)}
 
 
-def small(options):
-    """CPU seconds and added MB on 644 rows: 7 species at 23 sites, on 4 visits."""
-    if options.salamanders:
-        data = pd.read_csv(options.salamanders)
-    else:
-        rng, (species, site, _) = np.random.default_rng(0), np.indices((7, 23, 4)).reshape(3, -1)
-        mean = np.exp(rng.normal(0, 0.7, 7)[species] + rng.normal(0, 0.5, 23)[site] - site % 2)
-        data = pd.DataFrame({"spp": species.astype(str), "mined": site % 2 == 1, "site": site})
-        data = data.assign(count=rng.poisson(rng.exponential(mean)), DOY=rng.random(644))
+def small(data):
+    """CPU seconds and added MB on glmmTMB's salamanders."""
     table = {}
     for terms, zi in [
         ("spp + mined", None),
@@ -78,23 +65,14 @@ def small(options):
     return pd.DataFrame(table).T
 
 
-def large(options):
-    """CPU seconds and added MB on many rows, with 4,000 draws."""
-    table = {}
-    for name in MODELS:
-        for text, call in calls(simulated(name, options.rows)).items():
-            table[name, text] = measured(call)
-    return pd.DataFrame(table).T
-
-
-def error(options):
+def error(rows):
     """From sampling rows: the worst estimate's root mean square error, in posterior sds."""
     table, usual = {}, scenarios.MOST_PREDICTIONS
     for name in MODELS:
-        for text, call in calls(simulated(name, options.rows)).items():
+        for text, call in calls(simulated(name, rows)).items():
             at = {"x": [0.1, 0.5, 0.9]} if text == 'means("x")' else None
             # The sample of rows is the one that the default draws and grid would get.
-            made = min(4000, scenarios.MOST_EFFECTS // (MODELS[name][1] or options.rows // 10))
+            made = min(4000, scenarios.MOST_EFFECTS // (MODELS[name][1] or rows // 10))
             scenarios.MOST_PREDICTIONS = usual * 40 // made * (3 if at else 25) // 25
             sampled = call(at=at, draws=40).draws
             scenarios.MOST_PREDICTIONS = 10**15
@@ -102,18 +80,3 @@ def error(options):
             table[name, text] = np.sqrt(((sampled - exact) ** 2).mean(0) / exact.var(0)).max()
     scenarios.MOST_PREDICTIONS = usual
     return pd.Series(table).unstack().round(4)
-
-
-def main():
-    studies = {study.__name__: study for study in (small, large, error)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
-    parser.add_argument("--rows", type=int, default=1_000_000)
-    parser.add_argument("--salamanders", metavar="FILE")
-    options = parser.parse_args()
-    for name in options.studies or studies:
-        print(studies[name].__doc__, studies[name](options).to_string(), sep="\n", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -39,7 +39,7 @@ SUITES = {
         **_keys("accuracy.paper_study", "paper_study", 600),
         **_keys("accuracy.hard_cases", "hard_cases", 900),
         **_keys("accuracy.checks", "intervals basis poisson underdispersion evidence loo", 300),
-        **_keys("accuracy.others", "tensor_deviance", 600),
+        **_keys("accuracy.others", "tensor_deviance sampled_rows", 1200),
     },
 }
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from itertools import islice
 
-from benchmarks import peers, problems, terms
+from benchmarks import effects, peers, problems, terms
 from benchmarks import stress as stress_test
 
 
@@ -16,6 +16,11 @@ def forecasts(options):
 def tensor_deviance(options):
     for row in islice(terms.against_mgcv(), options.size(None, 1)):
         yield {"case": row["case"], "deviance ÷ mgcv's": f"{row['deviance ratio']:.3f}"}
+
+
+def sampled_rows(options):
+    for name, errors in effects.error(rows := options.size(10**6, 2000)).iterrows():
+        yield {"model": name, "rows": rows, "error, sds": errors.max()}
 
 
 def sbc(options):

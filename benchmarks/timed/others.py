@@ -2,7 +2,6 @@
 
 import tempfile
 from pathlib import Path
-from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
@@ -37,9 +36,7 @@ def tensor_time(options):
 
 
 def means(options):
-    with tempfile.TemporaryDirectory() as folder:
-        datasets.from_glmmtmb("Salamanders").to_csv(path := Path(folder) / "data.csv")
-        small = effects.small(SimpleNamespace(salamanders=path))
+    small = effects.small(datasets.from_glmmtmb("Salamanders"))
     for row in rows_of(small, "model", "zi"):
         model = f"salamanders, `{row['model']}`" + ", zero-inflated" * bool(row["zi"])
         call = '`means("spp", by="mined")`'
