@@ -9,6 +9,8 @@ from countvi.priors import Priors, by_position
 
 # A conflict is an effect so many prior sds out, which the prior moves by so many posterior sds.
 _FAR_OUT, _FELT = 2.5, 0.1
+# In small data the prior keeps the effect from getting that far, so a larger move is one as well.
+_STRONG = 0.6
 
 
 class FixedPrior:
@@ -77,7 +79,7 @@ def is_felt(away: Array, posterior_sds: Array, prior_sds: Array) -> Array:
 
 def in_conflict(away: Array, posterior_sds: Array, prior_sds: Array) -> Array:
     scores = np.abs(away) / prior_sds
-    return (scores > _FAR_OUT) & (scores * posterior_sds > _FELT * prior_sds)
+    return scores * posterior_sds > np.where(scores > _FAR_OUT, _FELT, _STRONG) * prior_sds
 
 
 def _widened(root: Array, columns: Array) -> Array:
