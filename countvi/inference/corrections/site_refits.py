@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.inference.corrections.variational_gap import gaps
+from countvi.inference.corrections.variational_gap import gaps, mean_shift
 from countvi.inference.elbo import Elbo, Position
 from countvi.inference.hyperparameters import profiles
 from countvi.inference.kappa_path import PINNED
@@ -55,6 +55,7 @@ class Refits:
     ) -> None:
         self.elbo, self.first, self.sites, self.axes = elbo, first, sites, axes
         self.max_iter, self._gap = max_iter, gaps(elbo, first.point).sum()
+        self._shift = mean_shift(elbo, first.point)
         self._peak = profiles.frozen_height(elbo, sites, axes.modes)[0]
 
     def along(self, axis: int, profile: profiles.Profile) -> Correction:
@@ -100,6 +101,7 @@ class Refits:
         mean = optimum.step.mean
         shift = elbo.pattern.multiply(precision, mean - sites.centre) - gradient
         shift += elbo.prior.pull(optimum.point.multipliers, mean)
+        shift += mean_shift(elbo, optimum.point) - self._shift
         promised = frozen.log_evidence[0] + elbo.tilt @ theta - self._peak
         tilt = elbo.tilt @ (theta - self.axes.modes[0])
         return [

@@ -5,26 +5,84 @@ cost is small, but there is one for every group and they grow with the group var
 them biases that variance downwards.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
 from countvi.arrays import Array
+from countvi.inference.corrections.level_integral import level_errors
 from countvi.inference.elbo import Elbo, Evaluation
 from countvi.linalg.structure import Structure, nested_chain
 from countvi.passes.sums import Sums
 
-# The leading term overshoots for a very skewed group. With this it follows the exact cost, found
-# by quadrature for groups with 0 to 3 events and sds up to 10, to about a fifth.
+# Of what a level's further effects add. The leading term overshoots for a very skewed group; with
+# this it follows the exact cost, for 0 to 3 events and sds up to 10, to about a fifth.
 _SATURATION = 4.0
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """A grouping's levels, along the one direction of their effects that their rows tell most of:
+    the first effect, with the others at their mean in those rows."""
+
+    second: Array  # minus the derivatives of the expected log-likelihood
+    third: Array
+    variances: Array
+    further_gaps: Array | float  # from the other directions
+
+    @classmethod
+    def of(cls, data: Array, whole: Array, tensor: Array) -> "_Levels":
+        third = tensor[0, 0, 0].copy()
+        # Only a log-concave likelihood is sure to have the larger second derivative.
+        second = np.maximum(np.maximum(data[0, 0], np.abs(third)), 1e-300)
+        if len(data) == 1:
+            return cls(second, third, 1 / whole[0, 0], 0.0)
+        direction = data[0] / second
+        _whiten(whole, tensor, direction)
+        variances = (direction**2).sum(0)
+        squares = np.array([(tensor**2).sum((0, 1, 2)), third**2 * variances**3])
+        every, own = np.log1p(_SATURATION * squares / 12) / _SATURATION
+        return cls(second, third, variances, every - own)
+
+    def errors(self) -> tuple[Array, Array]:
+        return level_errors(self.second, self.third, self.variances)
 
 
 def gaps(elbo: Elbo, point: Evaluation) -> Array:
     """An estimate of the shortfall for each grouping; zero where the pass collected no skewness."""
+    out = np.zeros(len(elbo.prior.layout.groups))
+    for at, levels in _levels(elbo, point):
+        out[at] = (levels.errors()[0] + levels.further_gaps).sum()
+    return np.where(np.isfinite(out), out, 0)
+
+
+def mean_shift(elbo: Elbo, point: Evaluation) -> Array:
+    """A gradient that takes each level from the mean of q to its exact mean.
+
+    It acts on the level's rows, so the fixed effects follow. Each move is tiny, but in the
+    intercept thousands of them add up.
+    """
+    pulls, parents = np.zeros(elbo.pattern.size), nested_chain(elbo.prior.layout.groups)[1:]
+    for at, levels in _levels(elbo, point):
+        if at not in parents:
+            first = elbo.prior.structure.of_group(at)[:, 0]
+            pulls[first] = levels.errors()[1] / levels.variances / levels.second
+    return elbo.pattern.multiply(point.sums.precision, np.where(np.isfinite(pulls), pulls, 0))
+
+
+def level_skews(structure: Structure, sums: Sums) -> Array | None:
+    """The part of a pass's skew sums that concerns only the `skewed_effects`."""
+    chain = nested_chain(structure.layout.groups)
+    return sums.skews[chain[0]][0, 0, :, 0] if chain and chain[0] in sums.skews else None
+
+
+def _levels(elbo: Elbo, point: Evaluation) -> Iterator[tuple[int, _Levels]]:
     groups, sums = elbo.prior.layout.groups, point.sums
-    out, chain = np.zeros(len(groups)), nested_chain(groups)
     if not sums.skews:
-        return out
+        return
+    chain = nested_chain(groups)
     whole = elbo.prior.add_to(sums.precision.copy(), point.multipliers)
     below = None  # the last grouping of the chain, and what each of its levels tells its parent
     for at in sorted(sums.skews, key=lambda at: chain.index(at) if at in chain else len(chain)):
@@ -40,26 +98,14 @@ def gaps(elbo: Elbo, point: Evaluation) -> Array:
             data, tensor = data * share, tensor * share**3
         if at in chain:
             below = at, data[0, 0] * prior[0, 0] / (data[0, 0] + prior[0, 0])
-        leading = (_whiten(data + prior, tensor) ** 2).sum((0, 1, 2)) / 12
-        out[at] = np.log1p(_SATURATION * leading).sum() / _SATURATION
-    return np.where(np.isfinite(out), out, 0)
+        yield at, _Levels.of(data, data + prior, tensor)
 
 
-def level_skews(structure: Structure, sums: Sums) -> Array | None:
-    """The part of a pass's skew sums that concerns only the `skewed_effects`."""
-    chain = nested_chain(structure.layout.groups)
-    return sums.skews[chain[0]][0, 0, :, 0] if chain and chain[0] in sums.skews else None
-
-
-def _whiten(precision: Array, tensor: Array) -> Array:
-    """Apply the inverse Cholesky factor of each level's precision along all three axes."""
-    if len(precision) == 1:
-        return tensor / (precision * np.sqrt(precision))
+def _whiten(precision: Array, tensor: Array, vector: Array) -> None:
+    """In place, apply the inverse Cholesky factor of each level's precision along every axis."""
     for j in range(len(precision)):
         column = precision[j:, j] / np.sqrt(precision[j, j])
         precision[j + 1 :, j + 1 :] -= column[1:, None] * column[None, 1:]
-        for axis in range(3):
-            view = tensor.swapaxes(0, axis)
+        for view in (*(tensor.swapaxes(0, axis) for axis in range(3)), vector[:, None, None]):
             view[j] /= column[0]
             view[j + 1 :] -= column[1:, None, None] * view[j]
-    return tensor

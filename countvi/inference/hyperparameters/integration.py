@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from countvi.arrays import Array
+from countvi.inference.corrections.variational_gap import mean_shift
 from countvi.inference.elbo import Elbo, Position
 from countvi.inference.hyperparameters import separable
 from countvi.inference.hyperparameters.exploration import Exploration
@@ -64,7 +65,9 @@ class Integrand:
         self._log_total = np.logaddexp.reduce(log_masses)
         masses, modes = np.exp(log_masses - self._log_total), path.weights(self.grid) @ path.thetas
         self.transport = replace(explored.transport, masses=masses, modes=modes)
-        gradients = np.vstack([path.gradients, *(each.shifts for each in explored.corrections)])
+        shifts = [each.shifts for each in explored.corrections]
+        shifts += [mean_shift(elbo, explored.first.point)] if shifts else []
+        gradients = np.vstack([path.gradients, *shifts])
         self.sites = FrozenSites(path.centre, path.precisions, gradients, path.skews, directions)
         ends = self.transport.tables[:, np.searchsorted(SCORES, [-2, 2])]
         self._is_narrow = bool((np.diff(ends) < _NARROW).all())
@@ -140,7 +143,8 @@ class Integrand:
             gaps += np.minimum(ratio * gap, gap + _MOST_EXTRA_GAP) - weights @ correction.tilts
             refitted += weights @ correction.bounds
             shifts.append(weights)
-        return shifts, refitted, gaps
+        # The last shift is the one at the mode, which goes with the gap as κ changes.
+        return [*shifts, ratio[:, None]] if shifts else [], refitted, gaps
 
     def _nested(self, blends: Array, thetas: Array) -> Array:
         """The frozen evidence with each separable parameter integrated out on its own. Their

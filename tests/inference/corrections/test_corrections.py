@@ -44,7 +44,7 @@ def test_the_gap_is_what_the_bound_lacks(sd):
     start = replace(mode.point.position, theta=np.log([sd]))
     point = ascend(elbo, [start], 500, 1e-3, move_theta=False).point
     shortfall = exact_height(data["y"], np.log(sd)) - point.bound
-    assert gaps(elbo, point).sum() == pytest.approx(shortfall, rel=0.25)
+    assert gaps(elbo, point).sum() == pytest.approx(shortfall, rel=0.03)
 
 
 def test_refits_bring_the_frozen_profile_to_the_exact_one():
