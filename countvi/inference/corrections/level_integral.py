@@ -6,16 +6,18 @@ Negative Binomial or a binomial, and for any rows of a Poisson, which is its lim
 Three numbers then settle the shape, so the integrals are tabulated once.
 """
 
+import math
 from functools import cache
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
 from countvi.arrays import Array
+from countvi.numerics.compiler import for_kernels, inlined, kernel
 
 # Cells along: the root of the prior's share of the precision; sd / (1 + sd); and the square of the
 # ratio of the third derivative to the second.
-_CELLS = np.array([24, 40, 12])
+_SHARES, _SDS, _RATIOS = 24, 40, 12
 _LEAST, _WIDEST_SD = 1e-2, 8.0  # the table's ends, of the data's share and of the sd
 _WIDEST = _WIDEST_SD / (1 + _WIDEST_SD)
 
@@ -26,19 +28,41 @@ def level_errors(second: Array, third: Array, variances: Array) -> tuple[Array, 
     `second` and `third` are minus those derivatives of the expected log-likelihood, and the
     second is at least as large.
     """
-    from scipy.ndimage import map_coordinates  # slow to import, and only groups need it
+    out = np.zeros((2, len(second)))
+    _interpolate(_table(), *map(for_kernels, (second, third, variances)), out)
+    return out[0], out[1]
 
-    share, sds, ratio = second * variances, np.sqrt(variances), third / second
-    where = np.array([np.sqrt(np.maximum(1 - share, 0)), sds / (1 + sds) / _WIDEST, ratio**2])
-    where = np.nan_to_num(where) * _CELLS[:, None]
-    gap, move = (map_coordinates(table, where, order=1, mode="nearest") for table in _tables())
-    return gap * share**2 * variances, move * share**2 * variances * sds * ratio
+
+@kernel
+def _interpolate(table: Array, second: Array, third: Array, variances: Array, out: Array) -> None:
+    for level in range(len(second)):
+        variance, ratio = variances[level], third[level] / second[level]
+        share, sd = second[level] * variance, math.sqrt(variance)
+        i, x = _cell(math.sqrt(1 - share), _SHARES)
+        j, y = _cell(sd / (1 + sd) / _WIDEST, _SDS)
+        k, z = _cell(ratio * ratio, _RATIOS)
+        gap, move = 0.0, 0.0
+        for corner in range(8):
+            a, b, c = corner >> 2, corner >> 1 & 1, corner & 1
+            weight = (x if a else 1 - x) * (y if b else 1 - y) * (z if c else 1 - z)
+            gap += weight * table[i + a, j + b, k + c, 0]
+            move += weight * table[i + a, j + b, k + c, 1]
+        leading = share * share * variance
+        out[0, level], out[1, level] = gap * leading, move * leading * sd * ratio
+
+
+@inlined
+def _cell(place: float, count: int) -> tuple[int, float]:
+    """Which of so many cells on [0, 1] holds it, and how far along. NaN is in the first."""
+    place = (place if place < 1 else 1.0) * count if place > 0 else 0.0
+    cell = int(place) if place < count else count - 1
+    return cell, place - cell
 
 
 @cache
-def _tables() -> tuple[Array, Array]:
-    """Each is divided by its leading factor, so that what is left is nearly linear."""
-    roots, widths, squares = (np.linspace(0, 1, count + 1) for count in _CELLS)
+def _table() -> Array:
+    """The shortfall and the move over their leading factors, which leaves them nearly linear."""
+    roots, widths, squares = (np.linspace(0, 1, count + 1) for count in (_SHARES, _SDS, _RATIOS))
     shares = np.maximum(1 - roots**2, _LEAST)[:, None, None]
     sds = np.maximum(_WIDEST * widths / (1 - _WIDEST * widths), _LEAST)[:, None]
     ratios = np.maximum(np.sqrt(squares), _LEAST)
@@ -60,4 +84,5 @@ def _tables() -> tuple[Array, Array]:
     beyond_quadratic = (values - moments[..., :3] / [1, 1, 2] @ hermite.T[:3]) / moments[..., 2:3]
     excess = np.expm1(-shares[..., None] * beyond_quadratic)
     total, leading = excess @ weights, (shares * sds) ** 2
-    return np.log1p(total) / leading, excess @ (weights * z) / (1 + total) / leading / ratios
+    both = np.log1p(total), excess @ (weights * z) / (1 + total) / ratios
+    return np.stack(both, axis=-1) / leading[..., None]
