@@ -5,9 +5,8 @@ cost is small, but there is one for every group and they grow with the group var
 them biases that variance downwards.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -46,6 +45,13 @@ class _Levels:
         every, own = np.log1p(_SATURATION * squares / 12) / _SATURATION
         return cls(second, third, variances, every - own)
 
+    def under(self, inherited: Array) -> "_Levels":
+        """With the variance that comes from their parents, less what those count of it already."""
+        twice = np.log1p(_SATURATION * self.third**2 * inherited**3 / 12) / _SATURATION
+        return _Levels(
+            self.second, self.third, self.variances + inherited, self.further_gaps - twice
+        )
+
     def errors(self) -> tuple[Array, Array]:
         return level_errors(self.second, self.third, self.variances)
 
@@ -53,7 +59,7 @@ class _Levels:
 def gaps(elbo: Elbo, point: Evaluation) -> Array:
     """An estimate of the shortfall for each grouping; zero where the pass collected no skewness."""
     out = np.zeros(len(elbo.prior.layout.groups))
-    for at, levels in _levels(elbo, point):
+    for at, levels in _levels(elbo, point).items():
         out[at] = (levels.errors()[0] + levels.further_gaps).sum()
     return np.where(np.isfinite(out), out, 0)
 
@@ -65,7 +71,7 @@ def mean_shift(elbo: Elbo, point: Evaluation) -> Array:
     intercept thousands of them add up.
     """
     pulls, parents = np.zeros(elbo.pattern.size), nested_chain(elbo.prior.layout.groups)[1:]
-    for at, levels in _levels(elbo, point):
+    for at, levels in _levels(elbo, point).items():
         if at not in parents:
             first = elbo.prior.structure.of_group(at)[:, 0]
             pulls[first] = levels.errors()[1] / levels.variances / levels.second
@@ -78,27 +84,34 @@ def level_skews(structure: Structure, sums: Sums) -> Array | None:
     return sums.skews[chain[0]][0, 0, :, 0] if chain and chain[0] in sums.skews else None
 
 
-def _levels(elbo: Elbo, point: Evaluation) -> Iterator[tuple[int, _Levels]]:
+def _levels(elbo: Elbo, point: Evaluation) -> dict[int, _Levels]:
     groups, sums = elbo.prior.layout.groups, point.sums
     if not sums.skews:
-        return
-    chain = nested_chain(groups)
+        return {}
+    chain = [at for at in nested_chain(groups) if at in sums.skews]
+    children = {parent: child for child, parent in pairwise(chain)}
     whole = elbo.prior.add_to(sums.precision.copy(), point.multipliers)
-    below = None  # the last grouping of the chain, and what each of its levels tells its parent
-    for at in sorted(sums.skews, key=lambda at: chain.index(at) if at in chain else len(chain)):
+    out: dict[int, _Levels] = {}
+    passed: dict[int, Array] = {}  # how much of its parent's move a level's rows get
+    for at in [*chain, *(at for at in sums.skews if at not in chain)]:
         cells = elbo.prior.structure.level_cells(at)
         data, tensor = sums.precision[cells], np.moveaxis(sums.skews[at], 2, 3).copy()
         prior = whole[cells] - data
         for i, j in combinations(range(len(data)), 2):
             tensor[j, i] = tensor[i, j]
-        if at in chain and below is not None:
+        if (child := children.get(at)) is not None:
             # Its children absorb most of what the rows say, and have already paid for that.
-            left = np.bincount(groups[below[0]].within[at], below[1], data.shape[-1])
-            share = np.clip(left / np.maximum(data[0, 0], 1e-300), 0, 1)
+            told = out[child].second * passed[child], out[child].third * passed[child] ** 3
+            second, third = (np.bincount(groups[child].within[at], x, data.shape[-1]) for x in told)
+            share = np.clip(second / np.maximum(data[0, 0], 1e-300), 0, 1)
             data, tensor = data * share, tensor * share**3
-        if at in chain:
-            below = at, data[0, 0] * prior[0, 0] / (data[0, 0] + prior[0, 0])
-        yield at, _Levels.of(data, data + prior, tensor)
+            tensor[0, 0, 0] = third
+        out[at] = _Levels.of(data, data + prior, tensor)
+        passed[at] = np.clip(1 - out[at].second * out[at].variances, 0, 1)
+    for parent, child in reversed(children.items()):
+        above = out[parent].variances[groups[child].within[parent]]
+        out[child] = out[child].under(above * passed[child] ** 2)
+    return out
 
 
 def _whiten(precision: Array, tensor: Array, vector: Array) -> None:

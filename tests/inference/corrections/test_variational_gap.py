@@ -1,5 +1,7 @@
 """Levels with few events and a large sd, against numerical integration."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,9 @@ from scipy.special import log_expit, logsumexp, softmax
 
 import countvi
 from countvi.inference.corrections.level_integral import level_errors
-from tests.inference.quadrature import groups
+from countvi.inference.corrections.variational_gap import gaps
+from countvi.inference.optimizer import ascend
+from tests.inference.quadrature import at_the_mode, groups
 
 LEVELS = {
     "Poisson zero": lambda u: -np.exp(u),
@@ -41,6 +45,25 @@ def test_a_levels_errors_are_those_of_its_best_normal(name, centre, sd):
     exact = log_likelihood(u) + prior.logpdf(u) + np.log(u[1] - u[0])
     assert gap[0] == pytest.approx(logsumexp(exact) - bound, rel=0.03)
     assert move[0] == pytest.approx(softmax(exact) @ u - mean, rel=0.05, abs=0.002)
+
+
+def test_the_gap_of_nested_levels_counts_what_they_share():
+    rng, z = np.random.default_rng(0), np.linspace(-7, 7, 141)
+    y = rng.poisson(np.exp(-2 + rng.normal(size=(100, 1)) + rng.normal(size=(100, 4))))
+    data = pd.DataFrame({"y": y.ravel(), "g": np.arange(400) // 4, "row": np.arange(400)})
+    priors = countvi.Priors(coefficients={"Intercept": (-2, 1e-4)})
+    elbo, mode, _ = at_the_mode("y ~ (1 | g) + (1 | row)", data, family="poisson", priors=priors)
+    found = []
+    for sd in (1e-3, 1.0):  # the first has no gap, so it gives the constants
+        start = replace(mode.point.position, theta=np.log([sd, sd]))
+        point = ascend(elbo, [start], 500, 1e-3, move_theta=False).point
+        weights, rates = softmax(-(z**2) / 2), np.exp(-2 + sd * (z[:, None] + z))
+        chances = stats.poisson.pmf(np.arange(y.max() + 1)[:, None, None], rates) @ weights
+        exact = np.log(chances[y].prod(axis=1) @ weights).sum()
+        exact += 2 * (stats.halfcauchy.logpdf(sd, 0, 2.5) + np.log(sd))
+        found.append((exact - point.bound, gaps(elbo, point).sum()))
+    shortfall, estimate = np.diff(found, axis=0)[0]
+    assert estimate == pytest.approx(shortfall, rel=0.05)
 
 
 def exact_moments(patterns, times, log_likelihood, intercepts, sds):
