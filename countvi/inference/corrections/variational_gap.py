@@ -29,7 +29,7 @@ class _Levels:
     second: Array  # minus the derivatives of the expected log-likelihood
     third: Array
     variances: Array
-    further_gaps: Array | float  # from the other directions
+    further_gaps: Array | float  # from the other directions, less what a parent counts too
 
     @classmethod
     def of(cls, data: Array, whole: Array, tensor: Array) -> "_Levels":
@@ -70,7 +70,7 @@ def mean_shift(elbo: Elbo, point: Evaluation) -> Array:
     It acts on the level's rows, so the fixed effects follow. Each move is tiny, but in the
     intercept thousands of them add up.
     """
-    pulls, parents = np.zeros(elbo.pattern.size), nested_chain(elbo.prior.layout.groups)[1:]
+    pulls, parents = np.zeros(elbo.pattern.size), _children(elbo, point.sums)
     for at, levels in _levels(elbo, point).items():
         if at not in parents:
             first = elbo.prior.structure.of_group(at)[:, 0]
@@ -88,8 +88,7 @@ def _levels(elbo: Elbo, point: Evaluation) -> dict[int, _Levels]:
     groups, sums = elbo.prior.layout.groups, point.sums
     if not sums.skews:
         return {}
-    chain = [at for at in nested_chain(groups) if at in sums.skews]
-    children = {parent: child for child, parent in pairwise(chain)}
+    chain, children = [at for at in nested_chain(groups) if at in sums.skews], _children(elbo, sums)
     whole = elbo.prior.add_to(sums.precision.copy(), point.multipliers)
     out: dict[int, _Levels] = {}
     passed: dict[int, Array] = {}  # how much of its parent's move a level's rows get
@@ -101,17 +100,24 @@ def _levels(elbo: Elbo, point: Evaluation) -> dict[int, _Levels]:
             tensor[j, i] = tensor[i, j]
         if (child := children.get(at)) is not None:
             # Its children absorb most of what the rows say, and have already paid for that.
-            told = out[child].second * passed[child], out[child].third * passed[child] ** 3
-            second, third = (np.bincount(groups[child].within[at], x, data.shape[-1]) for x in told)
-            share = np.clip(second / np.maximum(data[0, 0], 1e-300), 0, 1)
+            told = out[child].second * passed[child]
+            left = np.bincount(groups[child].within[at], told, data.shape[-1])
+            share = np.clip(left / np.maximum(data[0, 0], 1e-300), 0, 1)
             data, tensor = data * share, tensor * share**3
-            tensor[0, 0, 0] = third
         out[at] = _Levels.of(data, data + prior, tensor)
         passed[at] = np.clip(1 - out[at].second * out[at].variances, 0, 1)
     for parent, child in reversed(children.items()):
         above = out[parent].variances[groups[child].within[parent]]
         out[child] = out[child].under(above * passed[child] ** 2)
     return out
+
+
+def _children(elbo: Elbo, sums: Sums) -> dict[int, int]:
+    """By parent, from the smallest levels up. Effects in different parts share nothing."""
+    groups = elbo.prior.layout.groups
+    chain = [at for at in nested_chain(groups) if at in sums.skews]
+    pairs = pairwise(sorted(chain, key=lambda at: groups[at].part))
+    return {parent: child for child, parent in pairs if groups[parent].part == groups[child].part}
 
 
 def _whiten(precision: Array, tensor: Array, vector: Array) -> None:

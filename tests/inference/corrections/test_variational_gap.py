@@ -66,6 +66,19 @@ def test_the_gap_of_nested_levels_counts_what_they_share():
     assert estimate == pytest.approx(shortfall, rel=0.05)
 
 
+def test_the_same_levels_in_two_parts_have_the_gaps_of_two_models():
+    rng, g = np.random.default_rng(0), np.arange(1500) // 5
+    zero = rng.random(1500) < np.exp(log_expit(rng.normal(0, 2.5, 300)[g]))
+    data = pd.DataFrame({"y": ~zero * (1 + rng.poisson(np.exp(rng.normal(-1, 1, 300)[g]))), "g": g})
+    priors, formula = countvi.Priors(sigma_beta=10, s_sigma=2), "y ~ (1 | g)"
+    both = countvi.glmm(formula, data, family="poisson", hurdle="~ .", priors=priors)
+    counts = countvi.glmm(formula, data[~zero], family="poisson", truncated=True, priors=priors)
+    zeros = countvi.glmm(formula, data.assign(y=zero), family="binomial", priors=priors)
+    apart = pd.concat([counts.variance_components, zeros.variance_components])
+    errors = both.variance_components["median"].to_numpy() - apart["median"]
+    assert (errors.abs() < 0.02 * (apart["upper"] - apart["lower"])).all()
+
+
 def exact_moments(patterns, times, log_likelihood, intercepts, sds):
     """The means and sds of the intercept and the group sd, under the priors below."""
     z = np.linspace(-8, 8, 401)
