@@ -37,7 +37,8 @@ def level_errors(second: Array, third: Array, variances: Array) -> tuple[Array, 
 def _interpolate(table: Array, second: Array, third: Array, variances: Array, out: Array) -> None:
     for level in range(len(second)):
         variance, ratio = variances[level], third[level] / second[level]
-        share, sd = second[level] * variance, math.sqrt(variance)
+        # A likelihood that is not log-concave can pass the table's ends.
+        share, sd = min(second[level] * variance, 1.0), min(math.sqrt(variance), _WIDEST_SD)
         i, x = _cell(math.sqrt(1 - share), _SHARES)
         j, y = _cell(sd / (1 + sd) / _WIDEST, _SDS)
         k, z = _cell(ratio * ratio, _RATIOS)
@@ -47,7 +48,7 @@ def _interpolate(table: Array, second: Array, third: Array, variances: Array, ou
             weight = (x if a else 1 - x) * (y if b else 1 - y) * (z if c else 1 - z)
             gap += weight * table[i + a, j + b, k + c, 0]
             move += weight * table[i + a, j + b, k + c, 1]
-        leading = share * share * variance
+        leading = (share * sd) ** 2
         out[0, level], out[1, level] = gap * leading, move * leading * sd * ratio
 
 

@@ -34,13 +34,15 @@ class _Levels:
     @classmethod
     def of(cls, data: Array, whole: Array, tensor: Array) -> "_Levels":
         third = tensor[0, 0, 0].copy()
-        # Only a log-concave likelihood is sure to have the larger second derivative.
+        # This bound, and the next, bind only where the likelihood is not log-concave.
         second = np.maximum(np.maximum(data[0, 0], np.abs(third)), 1e-300)
         if len(data) == 1:
             return cls(second, third, 1 / whole[0, 0], 0.0)
-        direction = data[0] / second
+        direction = data[0].copy()
         _whiten(whole, tensor, direction)
-        variances = (direction**2).sum(0)
+        told = (direction**2).sum(0)
+        second = np.maximum(second, told)
+        variances = told / second / second
         squares = np.array([(tensor**2).sum((0, 1, 2)), third**2 * variances**3])
         every, own = np.log1p(_SATURATION * squares / 12) / _SATURATION
         return cls(second, third, variances, every - own)

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from scipy.special import log_expit, logsumexp, softmax
 
 import countvi
+from benchmarks.problems import wider_problem
 from countvi.inference.corrections.level_integral import level_errors
 from countvi.inference.corrections.variational_gap import gaps
 from countvi.inference.optimizer import ascend
@@ -119,3 +120,15 @@ def test_binary_pairs_that_mostly_agree_do_not_shrink_the_sd():
     )
     data = pd.DataFrame({"y": y, "g": np.arange(len(y)) // 2})
     assert np.abs(errors_in_sds(data, "binomial", *exact)).max() < 0.4
+
+
+def test_a_level_past_the_tables_ends_has_a_bounded_gap():
+    """As where rows that are not log-concave cancel the prior's precision."""
+    gap, move = level_errors(np.ones(2), np.ones(2), np.array([1e3, 1e12]))
+    assert (gap > 0).all() and (gap < 3).all() and np.isfinite(move).all()
+
+
+def test_slopes_converge_where_a_levels_rows_are_not_log_concave():
+    case = wider_problem(650)
+    assert "(1 + x | g)" in case.formula and "zi" in case.options
+    assert countvi.glmm(case.formula, case.data, family=case.family, **case.options).converged
