@@ -85,7 +85,7 @@ def averaged_level(
     for effect in _level_effects(fit, group):
         if (columns := _columns(fit, effect, points, held(effect))) is None:
             columns = _free_mean(fit, effect.part, effect.pieces, effect.variables)
-        out[:, effect.at] = np.transpose(columns)  # type: ignore[arg-type]
+        out[:, effect.at] = np.asarray(columns).T
     out[:, bars] = out[:, bars] @ grouping.basis
     return out
 
