@@ -32,8 +32,8 @@ def resolve_conflict(elbo: Elbo, mode: Optimum, max_iter: int) -> Optimum:
     """The mode, under the prior that `elbo` is left with."""
     prior, mode = elbo.prior, _scaled_to_middle_rows(elbo, mode, max_iter)
     free, before = _contested(elbo, mode, in_conflict), prior.extra_sds
-    unwidened = prior.fixed.default_sds
     while (free & prior.layout.is_slope).any():
+        unwidened = prior.fixed.default_sds
         found, unbounded = _widened(elbo, mode, free)
         if not unbounded.any():
             kept = _sds_to_keep(elbo, found, unwidened)

@@ -28,6 +28,7 @@ class Correction:
     axis: int
     saturates: bool
     own_gap: float  # at the mode
+    own_shift: Array  # likewise
     knots: Array  # effective moves
     bounds: Array  # the rise in the bound, at each other knot
     gaps: Array  # the change in its gap
@@ -68,7 +69,7 @@ class Refits:
                 if min(abs(knot - known) for known in [0.0, *(row[0] for row in found)]) > reach:
                     found.extend((knot, *refit) for refit in self._refit(axis, move))
             knots, *rest = (np.array([row[i] for row in found]) for i in range(5))
-            return Correction(axis, saturates, self._gap, np.append(0, knots), *rest)
+            return Correction(axis, saturates, self._gap, self._shift, np.append(0, knots), *rest)
 
         sd = np.ptp(np.interp([-1, 1], SCORES, table)) / 2
         narrow, pinned = sd < profiles.NARROW, int(sd < PINNED)

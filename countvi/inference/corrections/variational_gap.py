@@ -44,12 +44,12 @@ class _Levels:
         second = np.maximum(second, told)
         variances = told / second / second
         squares = np.array([(tensor**2).sum((0, 1, 2)), third**2 * variances**3])
-        every, own = np.log1p(_SATURATION * squares / 12) / _SATURATION
+        every, own = _rough_gap(squares)
         return cls(second, third, variances, every - own)
 
     def under(self, inherited: Array) -> "_Levels":
         """With the variance that comes from their parents, less what those count of it already."""
-        twice = np.log1p(_SATURATION * self.third**2 * inherited**3 / 12) / _SATURATION
+        twice = _rough_gap(self.third**2 * inherited**3)
         return _Levels(
             self.second, self.third, self.variances + inherited, self.further_gaps - twice
         )
@@ -120,6 +120,10 @@ def _children(elbo: Elbo, sums: Sums) -> dict[int, int]:
     chain = [at for at in nested_chain(groups) if at in sums.skews]
     pairs = pairwise(sorted(chain, key=lambda at: groups[at].part))
     return {parent: child for child, parent in pairs if groups[parent].part == groups[child].part}
+
+
+def _rough_gap(squared_skewness: Array) -> Array:
+    return np.log1p(_SATURATION * squared_skewness / 12) / _SATURATION
 
 
 def _whiten(precision: Array, tensor: Array, vector: Array) -> None:

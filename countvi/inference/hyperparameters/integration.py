@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from countvi.arrays import Array
-from countvi.inference.corrections.variational_gap import mean_shift
 from countvi.inference.elbo import Elbo, Position
 from countvi.inference.hyperparameters import separable
 from countvi.inference.hyperparameters.exploration import Exploration
@@ -66,7 +65,7 @@ class Integrand:
         masses, modes = np.exp(log_masses - self._log_total), path.weights(self.grid) @ path.thetas
         self.transport = replace(explored.transport, masses=masses, modes=modes)
         shifts = [each.shifts for each in explored.corrections]
-        shifts += [mean_shift(elbo, explored.first.point)] if shifts else []
+        shifts += [explored.corrections[0].own_shift] if shifts else []
         gradients = np.vstack([path.gradients, *shifts])
         self.sites = FrozenSites(path.centre, path.precisions, gradients, path.skews, directions)
         ends = self.transport.tables[:, np.searchsorted(SCORES, [-2, 2])]
